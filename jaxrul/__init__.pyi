@@ -31,6 +31,7 @@ from .kernels.simulation import simulate_readings as simulate_readings
 from .kernels.state import MixtureState as MixtureState
 from .kernels.state import State as State
 from .kernels.state import initial_state as initial_state
+from .kernels.trends import Curve as Curve
 from .kernels.trends import Exponential as Exponential
 from .kernels.trends import Linear as Linear
 from .kernels.trends import Power as Power

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .arrays import cast, floating, kernel, parameter
 from .boxcox import box_cox, inverse_box_cox
-from .trends import Elementary, Linear, Power, parts, term_count, trend_shape
+from .trends import Curve, Elementary, Linear, Power, parts, term_count, trend_shape
 
 Direction = Literal["up", "down"]
 
@@ -76,6 +76,8 @@ class Wiener(eqx.Module):
         box_cox: ν, which makes T(y) = ((y / box_cox_scale)^ν − 1)/ν. Without it T is the identity.
         box_cox_scale: Keeps the digits of T where y^ν is far from 1.
         start: The known level at age 0, in the user's units. Without it the first reading sets the level.
+        margin: How far short of the threshold the level is when the unit fails, on the transformed scale.
+            Noisy readings reach a threshold before the level does, and `auto` sets this to allow for it.
         effect: How covariates scale a unit's drift; see `at`.
         direction: The way wear goes, which lives take unless told otherwise.
         time_unit: The unit of age, where times were dates.
@@ -89,6 +91,7 @@ class Wiener(eqx.Module):
     dof: Float[Array, "..."] | None
     box_cox: Float[Array, "..."] | None
     start: Float[Array, "..."] | None
+    margin: Float[Array, "..."] | None
     effect: LogLinear | None
     box_cox_scale: float = eqx.field(static=True)
     direction: Direction | None = eqx.field(static=True)
@@ -106,6 +109,7 @@ class Wiener(eqx.Module):
         *,
         box_cox_scale: float = 1.0,
         start: Any = None,
+        margin: Any = None,
         effect: LogLinear | None = None,
         direction: Direction | None = None,
         time_unit: str | None = None,
@@ -114,7 +118,7 @@ class Wiener(eqx.Module):
         self.drift_cov, self.noise = parameter(drift_cov), parameter(noise)
         self.trend = Linear() if trend is None else trend
         self.dof, self.box_cox, self.start = _optional(dof), _optional(box_cox), _optional(start)
-        self.effect, self.box_cox_scale = effect, float(box_cox_scale)
+        self.margin, self.effect, self.box_cox_scale = _optional(margin), effect, float(box_cox_scale)
         self.direction, self.time_unit = direction, time_unit
 
     def __check_init__(self) -> None:
@@ -133,9 +137,13 @@ class Wiener(eqx.Module):
         _require("box_cox", self.box_cox, "finite")
         _require("box_cox_scale", self.box_cox_scale, "finite and above 0", lambda x: x > 0)
         _require("start", self.start, "finite")
+        _require("margin", self.margin, "finite")
         for part in parts(self.trend):
             if isinstance(part, Power):
                 _require("exponent", part.exponent, "finite and above 0", lambda x: x > 0)
+            elif isinstance(part, Curve):
+                _require("ages", part.ages, "finite and rising", lambda x: np.diff(x) > 0)
+                _require("values", part.values, "finite")
             elif isinstance(part, Elementary):
                 for field in dataclasses.fields(part):
                     _require(field.name, getattr(part, field.name), "finite")
@@ -150,7 +158,7 @@ class Wiener(eqx.Module):
     @property
     def shape(self) -> tuple[int, ...]:
         """The leading axes of the parameters, broadcast together."""
-        scalars = (self.diffusion, self.noise, self.dof, self.box_cox, self.start)
+        scalars = (self.diffusion, self.noise, self.dof, self.box_cox, self.start, self.margin)
         return jnp.broadcast_shapes(
             jnp.shape(self.drift)[:-1],
             jnp.shape(self.drift_cov)[:-2],
@@ -181,6 +189,11 @@ class Wiener(eqx.Module):
             return x
         power = jnp.asarray(self.box_cox, x.dtype)
         return self.box_cox_scale * inverse_box_cox(*jnp.broadcast_arrays(x, power))
+
+    def failure_level(self, threshold: Float[ArrayLike, "..."], sign: ArrayLike) -> Float[Array, "..."]:
+        """The level at which a unit fails, where `sign` is +1 if wear goes up and −1 if it goes down."""
+        level = self.transform(threshold)
+        return level if self.margin is None else level - sign * jnp.asarray(self.margin, level.dtype)
 
     def accelerated(self, factor: Float[ArrayLike, "..."]) -> "Wiener":
         """The model of units whose drift λ is `factor` times this one's."""

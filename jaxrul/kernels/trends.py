@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from .arrays import cast, floating, parameter
+from .arrays import cast, floating, guarded_divide, parameter
 
 
 class Trend(eqx.Module):
@@ -96,6 +96,41 @@ class Sigmoid(Elementary):
         sign = jnp.where(change < 0, -jnp.ones_like(change), 1.0)
         ends = jax.nn.sigmoid(sign * (start + change)) * jax.nn.sigmoid(-sign * start)
         return -sign * ends * jnp.expm1(-sign * change)
+
+
+class Curve(Trend):
+    """A measured shape: a monotone cubic through points, and beyond them the line through the nearest two.
+
+    It is shared by all units, and fitting leaves it as it is.
+    """
+
+    ages: Float[Array, " point"] = eqx.field(converter=parameter)
+    values: Float[Array, " point"] = eqx.field(converter=parameter)
+
+    def __check_init__(self) -> None:
+        if self.ages.ndim != 1 or self.ages.shape != self.values.shape or len(self.ages) < 2:
+            raise ValueError("a Curve needs two ages or more, and a value for each")
+
+    def __call__(self, t: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
+        age = floating(t)
+        x, y = cast((self.ages, self.values), age.dtype)
+        sizes, secants = jnp.diff(x), jnp.diff(y) / jnp.diff(x)
+        # Fritsch and Butland's harmonic mean keeps the cubic from overshooting its points.
+        left, right = secants[:-1], secants[1:]
+        share = (2 - sizes[1:] / (sizes[:-1] + sizes[1:])) / 3
+        same_way = jnp.sign(left) == jnp.sign(right)
+        inner = left * guarded_divide(right, jnp.where(same_way, share * left + (1 - share) * right, 0.0))
+        slopes = jnp.concatenate([secants[:1], inner, secants[-1:]])
+
+        cell = jnp.searchsorted(x[1:-1], age, method="compare_all")
+        table = jnp.stack([x[:-1], sizes, y[:-1], secants, slopes[:-1], slopes[1:]])
+        start, size, value, secant, a, b = table[:, cell]
+        # The cubic's bulge over its chord vanishes at both ends, so outside them the chord is left.
+        s = (age - start) / size
+        s = jnp.where((s < 0) | (s > 1), 0.0, s)
+        return (
+            value + secant * (age - start) + size * s * (1 - s) * ((a - secant) * (1 - s) - (b - secant) * s)
+        )
 
 
 class Sum(Trend):

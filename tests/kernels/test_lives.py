@@ -126,6 +126,13 @@ def test_falling_values_mirror_rising_ones():
     assert_allclose(falling.cdf(TIMES), INVERSE_GAUSSIAN.cdf(TIMES), rtol=1e-9)
 
 
+@pytest.mark.parametrize(("sign", "direction"), [(1, "up"), (-1, "down")])
+def test_a_margin_brings_the_threshold_nearer(sign, direction):
+    model = Wiener(sign * 1.0, 2.0, margin=1.5, direction=direction)
+    assert_allclose(life_from(model, sign * 6.5).cdf(TIMES), INVERSE_GAUSSIAN.cdf(TIMES), rtol=1e-8)
+    assert_allclose(jaxrul.exit_delay(model).cdf(TIMES), stats.gamma.cdf(TIMES, 0.5, scale=8), atol=1e-9)
+
+
 def test_a_trend_no_faster_than_root_t_has_no_last_exit():
     exponents = np.array([0.3, 0.5, 0.9])
     life = life_from(Wiener(5.0, 0.5, trend=jaxrul.Power(exponents)), failure="last-exit")

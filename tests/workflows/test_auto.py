@@ -27,6 +27,38 @@ def test_auto_finds_a_curve_and_its_mixture_is_saved_and_scored(tmp_path):
     assert (table["time"] + table["rul_q50"] - truth).abs().median() < 1
 
 
+def test_auto_follows_a_shape_that_no_formula_has():
+    settings = {
+        "drift_sd": 0.03,
+        "diffusion": 0.1,
+        "noise": 0.02,
+        "trend": lambda t: t + 1.5 * np.sin(t / 1.5),
+    }
+    fit = jaxrul.fit(simulated(5, readings=17, **settings), "auto", threshold=12.0)
+    assert weight_of(fit, "curve") > 0.5 and "curve" in fit.notes[1]
+    new = simulated(6, readings=17, **settings)
+    table = jaxrul.predict(fit.model, new.until(6), 12.0)
+    truth = jaxrul.observed_lives(new, 12.0)["first_passage"]
+    assert (table["time"] + table["rul_q50"] - truth).abs().median() < 0.5
+
+
+def test_auto_forecasts_when_noisy_readings_reach_the_threshold():
+    settings = {"units": 16, "readings": 129, "drift": 0.1, "drift_sd": 0.1, "diffusion": 0.02, "noise": 1.0}
+    fit = jaxrul.fit(simulated(7, **settings), "auto", threshold=10.0)
+    assert "noisy readings" in fit.summary()
+    new = simulated(8, **settings)
+    truth = jaxrul.observed_lives(new, 10.0)["first_passage"]
+
+    def lateness(members):
+        table = jaxrul.predict(jaxrul.Mixture(members, fit.model.weights), new.until(60), 10.0)
+        return (table["time"] + table["rul_q50"] - truth).median()
+
+    assert (
+        abs(lateness(fit.model.members))
+        < lateness([one.replace(margin=None) for one in fit.model.members]) / 2
+    )
+
+
 @pytest.mark.parametrize("threshold", [None, 60.0])
 def test_auto_keeps_a_straight_line_without_any_failure(threshold):
     fit = jaxrul.fit(simulated(1, readings=17), "auto", threshold=threshold)

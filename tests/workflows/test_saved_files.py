@@ -10,6 +10,7 @@ from jaxrul import InputError, Wiener
 from tests.fleets import simulated
 
 LINEAR = Wiener(1 / 3, 0.4, 0.04, 0.3, direction="up")
+MEASURED = Wiener(1.0, 0.4, 0.04, 0.3, jaxrul.Curve([0, 1, 3], [0, 1 / 3, 2]), margin=0.1)
 EVERYTHING = Wiener(
     [2.0, 0.1],
     np.pi,
@@ -25,7 +26,9 @@ EVERYTHING = Wiener(
 )
 
 
-@pytest.mark.parametrize("model", [LINEAR, EVERYTHING, jaxrul.Mixture([LINEAR, EVERYTHING], [0.1, 0.9])])
+@pytest.mark.parametrize(
+    "model", [LINEAR, EVERYTHING, MEASURED, jaxrul.Mixture([LINEAR, EVERYTHING], [0.1, 0.9])]
+)
 def test_models_come_back_with_every_digit(model, tmp_path):
     jaxrul.save(model, tmp_path / "model.json")
     assert eqx.tree_equal(jaxrul.load(tmp_path / "model.json"), model)

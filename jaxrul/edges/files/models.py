@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 
 from ...kernels.model import LogLinear, Mixture, Model, Wiener
-from ...kernels.trends import Exponential, Linear, Power, Sigmoid, Sum, parts
+from ...kernels.trends import Curve, Exponential, Linear, Power, Sigmoid, Sum, parts
 from ...workflows.errors import InputError
 from .writing import atomic_path
 
 FORMAT = "jaxrul-model"
 VERSION = 1
 _MOST_BYTES = 256 * 2**20
-_TRENDS = {trend.__name__: trend for trend in (Linear, Power, Exponential, Sigmoid)}
+_TRENDS = {trend.__name__: trend for trend in (Linear, Power, Exponential, Sigmoid, Curve)}
 _NUMBERS = ("drift", "diffusion", "drift_cov", "noise", "dof", "box_cox", "box_cox_scale", "start")
 _MAY_BE_NULL = ("dof", "box_cox", "start")
 
@@ -58,6 +58,7 @@ def _describe(model: Model) -> dict[str, Any]:
     return {
         "type": "Wiener",
         **{name: _plain(getattr(model, name)) for name in _NUMBERS},
+        **({} if model.margin is None else {"margin": _plain(model.margin)}),
         "trend": [_describe_term(term) for term in parts(model.trend)],
         "effect": effect,
         "direction": model.direction,
@@ -127,6 +128,7 @@ def _build_wiener(record: Any) -> Wiener:
     return Wiener(
         **{name: _number(record, name) for name in _NUMBERS},
         trend=terms[0] if len(terms) == 1 else Sum(terms),
+        margin=_number(record, "margin") if "margin" in record else None,
         effect=effect,
         direction=_field(record, "direction"),
         time_unit=time_unit,

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from ...kernels.model import Mixture, Wiener, members_of
-from ...kernels.trends import Exponential, Linear, Power, Sigmoid, parts
+from ...kernels.trends import Curve, Exponential, Linear, Power, Sigmoid, parts
 from ...workflows import clock
 from ...workflows.choice.backtest import SCORE_LABELS, Backtest
 from ...workflows.fitting.result import named_parameters
@@ -25,6 +25,7 @@ _TRENDS = {
     Power: "a power of age",
     Exponential: "an exponential in age",
     Sigmoid: "an S-shaped stage",
+    Curve: "the fleet's own mean path",
 }
 _PARAMETERS = {
     "drift": "The average unit's rate of wear along the trend",
@@ -34,6 +35,7 @@ _PARAMETERS = {
     "noise": "The error of one reading",
     "dof": "The lower, the more units differ in how erratic they are",
     "box_cox": "The power that straightens the readings; 0 is the logarithm",
+    "margin": "How far short of the threshold the true level is when noisy readings reach it",
     "exponent": "Above 1 wear speeds up with age, and below 1 it slows",
     "rate": "How fast wear speeds up, per unit of time",
     "steepness": "How abrupt the S-shaped stage is",

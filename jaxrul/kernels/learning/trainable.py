@@ -12,13 +12,14 @@ from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from ..model import Wiener
-from ..trends import Exponential, Power, Sigmoid, parts
+from ..trends import Curve, Exponential, Power, Sigmoid, parts
 
 Rule = Literal["shift", "positive", "covariance", "free"]
 
 _POSITIVE = ("diffusion", "noise", "dof", "exponent")
 _SHAPES = ("exponent", "rate", "steepness", "midpoint")
-_NAMES = ("drift", "diffusion", "drift_cov", "noise", "dof", "box_cox", "start", "effect", "trend", *_SHAPES)
+_SCALARS = ("diffusion", "noise", "dof", "box_cox", "start", "margin")
+_NAMES = ("drift", "drift_cov", *_SCALARS, "effect", "trend", *_SHAPES)
 _LONGEST_LOG_STEP = 15.0  # Keeps variances, and products of two of them, finite and above 0 in float32.
 
 
@@ -115,6 +116,8 @@ def _plan(model: Wiener, path: tuple[Any, ...], leaf: Any, held: set[str]) -> _S
     if group == "trend":
         terms = parts(model.trend)
         owner = model.trend if terms[0] is model.trend else terms[path[2].idx]
+        if isinstance(owner, Curve):
+            return None
         if not isinstance(owner, Power | Exponential | Sigmoid):
             return _Slot(name, "free")
     if field in held:

@@ -65,7 +65,7 @@ class Outlook(eqx.Module):
 @kernel
 def outlook(model: Wiener, state: State, threshold: Array, sign: Array) -> Outlook:
     model = cast(model, state.level.dtype)
-    limit = model.transform(threshold)
+    limit = model.failure_level(threshold, sign)
     unknown = jnp.isnan(limit - state.level) | jnp.zeros(model.shape, bool)
 
     def shielded(value: Array, term_axes: int = 0) -> Array:

@@ -95,4 +95,5 @@ def exit_delay(model: Wiener, direction: Direction | None = None, *, horizon: An
     With a known, linear drift it is the time from first passage to last exit, and without a horizon it is
     Gamma(1/2, scale 2σ²/λ²).
     """
+    model = eqx.tree_at(lambda it: it.margin, model, None, is_leaf=lambda leaf: leaf is None)
     return remaining_life(model, initial_state(model, 1.0), 1.0, "last-exit", direction, horizon=horizon)

@@ -62,7 +62,7 @@ def make_plan(
         model = cast(model, threshold.dtype)
         origin = origin_of(model, state, shape)
         origin = origin._replace(
-            level=sign * (origin.level - model.transform(threshold)), drift=sign * origin.drift
+            level=sign * (origin.level - model.failure_level(threshold, sign)), drift=sign * origin.drift
         )
         origin = jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[len(shape) :]), origin)
         dof = flat(state.dof)

@@ -1,4 +1,4 @@
-"""The models that `auto` weighs, fitted side by side as settings of one trend, so that they compile once."""
+"""The kinds that `auto` weighs, fitted side by side as settings of one trend, so that they compile once."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from ...kernels.arrays import parameter
 from ...kernels.model import Wiener
 from ...kernels.special import fast_log
-from ...kernels.trends import Elementary, Exponential, Linear, Power, Sigmoid
+from ...kernels.trends import Elementary, Exponential, Linear, Power, Sigmoid, parts
 from ..buckets import Floats
 from ..devices import Devices
 from ..fitting.data import box_cox_obstacle, lay_out, measure
@@ -23,6 +23,7 @@ from ..fitting.plan import Plan
 from ..fitting.search import Lane, Problem, build_model, lane_of, user_units
 from ..fitting.space import Space
 from ..fleet import Fleet
+from .allowance import Estimate
 
 
 class Growth(Elementary):
@@ -41,7 +42,7 @@ class Growth(Elementary):
 
 class Option(NamedTuple):
     name: str
-    growth: str  # linear, power or exponential
+    growth: str  # linear, power or exponential; or curve, which is outside the family.
     free: tuple[str, ...] = ("drift_cov", "noise")
     staged: bool = False  # Whether a sigmoid is added.
 
@@ -70,10 +71,13 @@ class Option(NamedTuple):
         """Whether `other` is a special case of this option, with the same sources of variation."""
         same_sources = ("noise" in self.free) == ("noise" in other.free)
         simpler = set(other.free) <= set(self.free) and other.staged <= self.staged
-        return other != self and same_sources and simpler and other.growth in ("linear", self.growth)
+        nested = other.growth in ("linear", self.growth) and self.growth != "curve"
+        return other != self and same_sources and simpler and nested
 
     def own_model(self, family: Wiener) -> Wiener:
         """A fit of the family trend, with the terms that this option does not use left out."""
+        if not isinstance(parts(family.trend)[-1], Growth):
+            return family
         kept = slice(None) if self.staged else 1
         trend = self.trend(*family.trend.terms)
         return family.replace(trend=trend, drift=family.drift[kept], drift_cov=family.drift_cov[kept, kept])
@@ -95,26 +99,34 @@ OPTIONS = (
 """From simple to elaborate. The plain ones have neither noise nor differences in drift."""
 
 
-class Estimate(NamedTuple):
-    """One fit of the family trend."""
-
-    model: Wiener
-    mean_cov: Floats  # The covariance of the estimated mean drift.
-    log_likelihood: float
-    hidden_diffusion: float = 0.0  # The σ/γ that these readings could not tell from 0.
+def inverse_root(information: Floats) -> Floats:
+    """R with R·Rᵀ the pseudo-inverse. Rounding can make the precision of a term barely seen negative."""
+    precisions, axes = np.linalg.eigh(information)
+    seen = precisions > 1e-10 * max(precisions[-1], 0.0)
+    return axes[:, seen] / np.sqrt(precisions[seen])
 
 
 class Workbench:
     """Fits every option that applies, to the whole fleet and with each fold left out."""
 
     def __init__(
-        self, fleet: Fleet, folds: Floats, covariates: tuple[str, ...], sample: Fleet, whole: Fleet
+        self,
+        fleet: Fleet,
+        folds: Floats,
+        covariates: tuple[str, ...],
+        sample: Fleet,
+        whole: Fleet,
+        length: int,
     ) -> None:
-        """`fleet` is fitted. It is the `sample`, or copies of it; the options must suit the `whole` fleet."""
+        """`fleet` is fitted. It is the `sample`, or copies of it; the options must suit the `whole` fleet.
+
+        Units are padded to `length` readings.
+        """
         self.units, self.readings = len(sample), len(sample.times) - len(sample)
-        devices = Devices()
+        self.covariates, devices = len(covariates), Devices()
         scales = measure(fleet, covariates, devices)
-        self.problem = Problem(lay_out(fleet, covariates, scales, devices, folds), scales, devices, 8)
+        blocks = lay_out(fleet, covariates, scales, devices, folds, least_length=length)
+        self.problem = Problem(blocks, scales, devices, 8)
         positive, aged = box_cox_obstacle(whole) is None, whole.times.min() >= 0
         positive &= whole.thresholds is None or bool(whole.thresholds.min() > 0)
         scales = replace(scales, has_zero=bool(np.any(whole.values == 0)))
@@ -190,7 +202,7 @@ class Workbench:
         except ValueError:
             return None
         factor = model.box_cox_scale ** -(model.box_cox or 0.0) / np.asarray(outcome.to_scaled)[:2]
-        mean_cov = np.linalg.pinv(outcome.information, 1e-10, hermitian=True) * factor * factor[:, None]
+        root = factor[:, None] * inverse_root(outcome.information)
         # Over n steps a random walk shows through noise once σ²·step is about 30γ²/n².
         hidden = np.sqrt(30 / np.sqrt(self.units) / self.problem.scales.step) * self.units / self.readings
-        return Estimate(model, mean_cov, float(outcome.log_likelihood), float(hidden))
+        return Estimate(model, root @ root.T, float(outcome.log_likelihood), float(hidden))

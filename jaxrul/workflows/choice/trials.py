@@ -14,10 +14,11 @@ from ...kernels.life.crossing import tangent_log_density
 from ...kernels.life.outlook import outlook
 from ...kernels.model import Wiener
 from ...kernels.readings import Readings
-from ..buckets import Floats, Indices, rectangle, standard_size
+from ...kernels.trends import Curve
+from ..buckets import Floats, Indices, rectangle
 from ..fleet import Fleet
 from ..observed import first_reading_past
-from ..scoring.chunks import put, take
+from ..scoring.chunks import chunk_size, put, take
 
 _POINTS = 96
 _ROWS = 64
@@ -37,28 +38,22 @@ class Trials(NamedTuple):
     answers: Floats
     weights: Floats
     of_life: bool
+    columns: int  # Enough for any unit of the fleet, so that all its trials compile once.
+
+    def misses(self, chances: Floats) -> Floats:
+        """A vector whose square is the mean CRPS: as a share of life, or of a typical range of readings."""
+        return np.ravel((chances - self.answers) * np.sqrt(self.weights / len(self.units)))
 
     def crps(self, chances: Floats) -> float:
-        """The mean CRPS: as a share of life, or of the typical range of a unit's readings."""
-        return float(np.mean(np.sum(self.weights * (chances - self.answers) ** 2, axis=1)))
-
-    def error(self, chances: Floats) -> float:
-        """The mean of CRPS and the error of the median, which is the number that people act on."""
-        # Both the median and the truth lie where a row of answers turns, each part way through a cell.
-        slope = np.abs(np.gradient(chances, axis=1)) + 1e-12
-        decided = np.clip((chances - 0.5) / slope + 0.5, 0, 1)
-        miss = np.abs(np.sum(self.weights * (decided - self.answers), axis=1))
-        return (self.crps(chances) + float(miss.mean())) / 2
-
-    def coverage(self, chances: Floats) -> float:
-        """The share of truths inside the 90 % interval."""
-        turn = np.abs(np.gradient(self.answers, axis=1))
-        at_truth = np.sum(turn * chances, axis=1) / np.maximum(turn.sum(axis=1), 1e-12)
-        return float(np.mean(np.abs(at_truth - 0.5) <= 0.45))
+        return float(np.sum(self.misses(chances) ** 2))
 
 
 def _ends(fleet: Fleet, column: Floats) -> tuple[Floats, Floats]:
     return column[fleet.offsets[:-1]], column[fleet.offsets[1:] - 1]
+
+
+def _columns(fleet: Fleet) -> int:
+    return chunk_size(max(int(fleet.lengths.max()), 32), 1 << 30)
 
 
 def life_trials(fleet: Fleet, thresholds: Floats, sign: int, shares: tuple[float, ...]) -> Trials:
@@ -75,7 +70,16 @@ def life_trials(fleet: Fleet, thresholds: Floats, sign: int, shares: tuple[float
     edges = (truth + life)[:, None] * np.linspace(0, 1, _POINTS + 1) ** 1.5
     answers = np.clip((edges[:, 1:] - truth[:, None]) / np.diff(edges), 0, 1)
     steps, weights = (edges[:, 1:] + edges[:, :-1]) / 2, np.diff(edges) / life[:, None]
-    return Trials(units, seen, steps, np.repeat(targets[units, None], _POINTS, 1), answers, weights, True)
+    return Trials(
+        units,
+        seen,
+        steps,
+        np.repeat(targets[units, None], _POINTS, 1),
+        answers,
+        weights,
+        True,
+        _columns(fleet),
+    )
 
 
 def level_trials(fleet: Fleet, sign: int, shares: tuple[float, ...]) -> Trials:
@@ -92,24 +96,25 @@ def level_trials(fleet: Fleet, sign: int, shares: tuple[float, ...]) -> Trials:
     offsets = (edges[1:] + edges[:-1]) / 2
     targets = final[units, None] + sign * np.sqrt(np.mean(ranges**2)) * offsets
     answers, weights = (np.tile(row, (len(units), 1)) for row in ((offsets < 0) * 1.0, np.diff(edges)))
-    return Trials(units, seen, steps, targets, answers, weights, False)
+    return Trials(units, seen, steps, targets, answers, weights, False, _columns(fleet))
 
 
 @kernel
 def _chances(
     model: Wiener, times: Array, values: Array, steps: Array, targets: Array, sign: Array, of_life: bool
-) -> Array:
+) -> tuple[Array, Array]:
+    """The chances, and how far the filtered level is short of the first target."""
     ahead = outlook(model, kalman_filter(model, Readings(times, values)), targets.T, sign)
     mean, variance = ahead.marginal(steps.T, ahead.growth(steps.T))
     if not of_life:
-        return special.cdf(mean / jnp.sqrt(variance + model.noise**2)).T
+        return special.cdf(mean / jnp.sqrt(variance + model.noise**2)).T, ahead.distance[0]
     # The tangent approximation is close enough to rank models, and far cheaper than the integral equation.
     density = jnp.exp(tangent_log_density(ahead, steps.T, False))
     mass = density * jnp.asarray(jnp.gradient(steps.T, axis=0))
     mean_now, variance_now = ahead.marginal(jnp.zeros(()), jnp.zeros(2))
     crossed = special.cdf(mean_now / jnp.sqrt(variance_now + 1e-300)) + jnp.cumsum(mass, axis=0) - mass / 2
     past = jax.lax.cummax(special.cdf(mean / jnp.sqrt(variance)), axis=0)
-    return jnp.clip(crossed, past, jnp.minimum(4 * past, 1.0)).T
+    return jnp.clip(crossed, past, jnp.minimum(4 * past, 1.0)).T, ahead.distance[0]
 
 
 def _transformed(model: Wiener, values: Floats) -> Floats:
@@ -123,9 +128,39 @@ def _transformed(model: Wiener, values: Floats) -> Floats:
 
 
 def trial_chances(trials: Trials, models: list[Wiener], which: Indices, sign: int) -> Floats:
-    """The answers' probabilities, with trial i forecast by the family model `models[which[i]]`."""
-    count, width = len(which), standard_size(int(trials.seen.lengths.max()), 32)
-    times, values = rectangle(trials.seen, np.arange(count), count, 1 << (width - 1).bit_length())
+    """The answers' probabilities, with trial i forecast by `models[which[i]]`."""
+    if isinstance(models[0].trend, Curve):  # One curve serves a whole batch, so each has its own.
+        chances = np.empty(trials.steps.shape)
+        for index in np.unique(which):
+            rows = np.flatnonzero(which == index)
+            some = trials._replace(
+                seen=trials.seen.select(rows), steps=trials.steps[rows], targets=trials.targets[rows]
+            )
+            chances[rows] = _run(some, [models[index]], 0 * rows, sign)[0]
+        return chances
+    return _run(trials, models, which, sign)[0]
+
+
+def crossing_gaps(trials: Trials, fleet: Fleet, model: Wiener, sign: int) -> Floats:
+    """How far short of its threshold each unit's filtered level is, when its readings first reach it."""
+    assert fleet.thresholds is not None
+    crossing = first_reading_past(fleet, fleet.thresholds, sign, interpolate=True)
+    units = np.flatnonzero(crossing > _ends(fleet, fleet.times)[0])
+    if not len(units):
+        return np.zeros(0)
+    after = first_reading_past(fleet, fleet.thresholds, sign)[units]
+    seen = fleet.select(np.tile(units, 2)).until(np.append(np.nextafter(after, -np.inf), after))
+    ages, values = _ends(seen, seen.times)[1], _ends(seen, seen.values)[1]
+    targets = np.repeat(values[:, None], _POINTS, 1)
+    asked = trials._replace(seen=seen, steps=np.ones_like(targets), targets=targets)
+    early, late = _run(asked, [model], np.zeros(len(seen), int), sign)[1].reshape(2, -1)
+    share = (after - crossing[units]) / (after - ages[: len(units)])
+    return share * early + (1 - share) * late
+
+
+def _run(trials: Trials, models: list[Wiener], which: Indices, sign: int) -> tuple[Floats, Floats]:
+    count = len(which)
+    times, values = rectangle(trials.seen, np.arange(count), count, trials.columns)
     targets, speed = trials.targets.copy(), np.ones(count)
     for index, model in enumerate(models):
         rows = which == index
@@ -133,13 +168,25 @@ def trial_chances(trials: Trials, models: list[Wiener], which: Indices, sign: in
         if model.effect is not None:
             x = np.stack([trials.seen.covariates[name][rows] for name in model.effect.names], axis=1)
             speed[rows] = np.exp((x - model.effect.centre) @ model.effect.coefficients)
-    bare = [model.replace(box_cox=None, box_cox_scale=1.0, effect=None) for model in models]
+    # A `Curve` has no unit axis, and stays out of the stack.
+    curve = models[0].trend if isinstance(models[0].trend, Curve) else None
+    plain = {"box_cox": None, "box_cox_scale": 1.0, "effect": None}
+    bare = [
+        model.replace(**plain, margin=model.margin or 0.0, trend=None if curve else model.trend)
+        for model in models
+    ]
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves)[which], *bare)
+    k = models[0].n_terms
     stacked = stacked.replace(
-        drift=stacked.drift * speed[:, None], drift_cov=stacked.drift_cov * speed[:, None, None] ** 2
+        drift=stacked.drift.reshape(count, k) * speed[:, None],
+        drift_cov=stacked.drift_cov.reshape(count, k, k) * speed[:, None, None] ** 2,
     )
-    chances, each = np.empty(trials.steps.shape), (stacked, times, values, trials.steps, targets)
+    found, each = (
+        (np.empty(trials.steps.shape), np.empty(count)),
+        (stacked, times, values, trials.steps, targets),
+    )
     for rows in np.split(np.arange(count), range(_ROWS, count, _ROWS)):
-        arguments: Any = (*take(each, rows, _ROWS), np.asarray(float(sign)), trials.of_life)
-        put(chances, rows, _chances(*arguments))
-    return np.nan_to_num(chances, nan=0.0)
+        model, *arrays = take(each, rows, _ROWS)
+        arguments: Any = (model.replace(trend=curve) if curve else model, *arrays, np.asarray(float(sign)))
+        put(found, rows, _chances(*arguments, trials.of_life))
+    return np.nan_to_num(found[0], nan=0.0), found[1]

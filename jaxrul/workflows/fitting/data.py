@@ -175,7 +175,9 @@ def lay_out(
     devices: Devices,
     folds: Floats | None = None,
     curved: bool = True,
+    least_length: int = 0,
 ) -> tuple[Block, ...]:
+    """Rectangles of like units. Fleets padded to the same `least_length` share a compiled likelihood."""
     lengths = fleet.lengths
     useful = np.flatnonzero(lengths > 1)
     classes = [useful[members] for members in length_classes(lengths[useful])]
@@ -185,7 +187,7 @@ def lay_out(
     blocks = []
     for units, (count, length) in zip(classes, shapes.tolist(), strict=True):
         if count:
-            steps = length - 1
+            steps = max(length, least_length) - 1
             if count * steps < _SMALL:  # Compiling costs more than padding, so there are fewer sizes.
                 count, steps = (1 << (size - 1).bit_length() for size in (count, max(steps, 16)))
             rows = standard_size(count, 4, devices.local_count)

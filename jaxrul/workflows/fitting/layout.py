@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ...kernels.trends import Elementary, Sum, parts, term_count
+from ...kernels.trends import Curve, Elementary, Sum, parts, term_count
 from .plan import Plan
 
 MOST_TREND_PARAMETERS = 12
@@ -17,6 +17,8 @@ MOST_TREND_PARAMETERS = 12
 
 
 def _is_fitted(part: Any) -> bool:
+    if isinstance(part, Curve):
+        return False
     leaves = jax.tree.leaves(eqx.filter(part, eqx.is_inexact_array))
     return isinstance(part, Elementary) or sum(leaf.size for leaf in leaves) <= MOST_TREND_PARAMETERS
 

@@ -35,7 +35,7 @@ def named_parameters(model: Wiener) -> dict[str, float]:
     for i, j in zip(*np.triu_indices(k, 1), strict=True):
         named[f"drift_correlation[{i},{j}]"] = cov[i, j] / sd[i] / sd[j] if sd[i] and sd[j] else 0.0
     named |= {"diffusion": model.diffusion, "noise": model.noise, "dof": model.dof, "box_cox": model.box_cox}
-    count = 0
+    named["margin"], count = model.margin, 0
     for part, names, values in zip(
         parts(model.trend), shape_names(model.trend), shape_values(model.trend), strict=True
     ):

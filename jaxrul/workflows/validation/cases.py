@@ -100,7 +100,7 @@ def _starts(model: Wiener, state: AnyState, threshold: float, sign: int) -> list
     for part, share in parts:
         sd = float(part.level_var) ** 0.5
         nodes, weights = np.polynomial.hermite_e.hermegauss(24 if sd else 1)
-        distances = sign * float(model.transform(threshold) - part.level) + sd * nodes
+        distances = sign * float(model.failure_level(threshold, sign) - part.level) + sd * nodes
         starts += zip(distances, float(share) * weights / weights.sum(), strict=True)
     return starts
 
