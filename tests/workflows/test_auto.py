@@ -59,6 +59,16 @@ def test_auto_forecasts_when_noisy_readings_reach_the_threshold():
     )
 
 
+def test_one_glitch_does_not_spoil_the_other_units_forecasts():
+    times, values, _, _ = paths(1, readings=17)
+    clean = fleet_of(times, values.copy())
+    values[2, 7] = 999
+    fits = [jaxrul.fit(fleet, "auto", threshold=30.0) for fleet in (clean, fleet_of(times, values))]
+    before, after = (jaxrul.predict(fit.model, clean, 30.0).select("rul_q05", "rul_q95") for fit in fits)
+    assert_allclose(after, before, rtol=0.15)
+    assert "Lone spikes" in fits[1].summary() and "Lone spikes" not in fits[0].summary()
+
+
 @pytest.mark.parametrize("threshold", [None, 60.0])
 def test_auto_keeps_a_straight_line_without_any_failure(threshold):
     fit = jaxrul.fit(simulated(1, readings=17), "auto", threshold=threshold)

@@ -178,6 +178,11 @@ def _explain(entries: list[Entry], weights: Floats, held: Split, fleet_units: in
     if trials.of_life and held.beyond:
         some = f"Only {held.crossed}" if held.crossed else "None"
         notes.append(f"{some} of these {units} reached the threshold, so lives rest on extending the trend.")
+    if spikes := len(held.sample.times) - len(held.sound.times):
+        notes.append(
+            f"Lone spikes were left out of the fit: {spikes:,} in {len(held.sample.times):,} readings. "
+            "They still count in their own unit's forecast."
+        )
     if any(entry.form.margin and weight for entry, weight in zip(entries, weights, strict=True)):
         notes.append(
             "These noisy readings reach the threshold before the true level does, and lives end then."

@@ -16,7 +16,7 @@ from ..settings import Progress
 from .allowance import Estimate, Form, with_allowance
 from .candidates import Option, Workbench
 from .curve import fit_curve
-from .samples import Split, thinned, until_failed
+from .samples import Split, thinned, until_failed, without_spikes
 from .trials import crossing_gaps, trial_chances
 
 _CURVE_UNITS = 1000
@@ -75,12 +75,13 @@ class Contender:
         """The same option, fitted again to a fleet that is larger than the sample."""
         option, converged = self.option, True
         if option.growth == "curve":
-            fleet = spread_sample(fleet, _CURVE_UNITS)
+            fleet = without_spikes(spread_sample(fleet, _CURVE_UNITS))
             estimate = fit_curve(thinned(fleet, 256), sign, bool(option.free)) or self.estimate
             units, readings = len(fleet), len(fleet.times) - len(fleet)
         else:
             trend = option.own_model(self.estimate.model).trend
             plan = Plan(trend, frozenset(option.free), {}, covariates, seeded=True)
+            fleet = without_spikes(fleet)
             fleet = until_failed(fleet, sign) if self.cut else fleet
             fit = fit_plan(fleet, plan, option.name, 0.0, 0.0, Devices(), progress)
             assert isinstance(fit.model, Wiener)
@@ -135,9 +136,9 @@ def contenders(
 ) -> list[Contender]:
     """Every candidate that has a finite likelihood. They must suit the `fleet` that was sampled."""
     most = int(np.clip(4096 // len(split.sample), 64, 256))
-    records, cut = [split.sample], until_failed(split.sample, split.sign)
+    records, cut = [split.sound], until_failed(split.sound, split.sign)
     # Readings after failure steady a trend, but may follow another law. The trials tell which.
-    if len(cut.times) < 0.9 * len(split.sample.times) and not split.lone:
+    if len(cut.times) < 0.9 * len(split.sound.times) and not split.lone:
         records.append(cut)
     records, found = [thinned(record, most) for record in records], []
     length = max(int(record.lengths.max()) for record in records)

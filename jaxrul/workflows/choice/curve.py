@@ -41,7 +41,7 @@ def fit_curve(fleet: Fleet, sign: int, random_drift: bool) -> Estimate | None:
         return None
     # The path never quite stops, since a unit that is older than all these may still wear.
     pace = path[-1] / span
-    path = path + 1e-3 * pace * (ages - ages[0])
+    path = np.append(0.0, np.cumsum(np.maximum(np.diff(path), 1e-3 * pace * np.diff(ages))))
     late = max((path[-1] - np.interp(ages[-1] - _TAIL * span, ages, path)) / (_TAIL * span), 0.1 * pace)
     onward = span / cells * np.arange(1, _POINTS - cells)
     ages, path = np.append(ages, ages[-1] + onward), sign * np.append(path, path[-1] + late * onward)

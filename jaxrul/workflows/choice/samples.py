@@ -13,6 +13,7 @@ _FOLDS = 5
 _SHARES = (0.5, 0.7, 0.9)
 _FAR_SHARES = (0.3, *_SHARES)  # Trials that end short of the threshold must start earlier to look as far.
 _LONE_SHARES = (0.6, 0.8)
+_SPIKE_WINDOW = 41
 
 
 def until_failed(fleet: Fleet, sign: int) -> Fleet:
@@ -37,10 +38,32 @@ def thinned(fleet: Fleet, most: int) -> Fleet:
     )
 
 
+def without_spikes(fleet: Fleet) -> Fleet:
+    """The readings, less each that stands far outside both of its neighbours. One would set the variances."""
+    from scipy.ndimage import median_filter
+
+    inner = np.ones(len(fleet.times), bool)
+    inner[fleet.offsets[:-1][fleet.lengths > 0]] = inner[fleet.offsets[1:][fleet.lengths > 0] - 1] = False
+    rows = np.flatnonzero(inner)
+    if len(rows) < _SPIKE_WINDOW // 2:
+        return fleet
+    (t0, t, t1), (y0, y, y1) = (
+        [column[rows + i] for i in (-1, 0, 1)] for column in (fleet.times, fleet.values)
+    )
+    bend = np.abs(y - y0 - (y1 - y0) * (t - t0) / (t1 - t0))
+    # Scatter often grows with wear, so the yardstick is local. The factor makes it the sd of a step.
+    scatter = 1.7 * np.maximum(median_filter(bend, _SPIKE_WINDOW), np.median(bend))
+    outside = np.maximum(y - np.maximum(y0, y1), np.minimum(y0, y1) - y)
+    keep = np.ones(len(inner), bool)
+    keep[rows] = (outside <= 5 * scatter) | (scatter <= 1e-9 * outside)
+    return fleet if keep.all() else fleet.where(keep)
+
+
 class Split(NamedTuple):
     """A sample, and how its units are held out."""
 
     sample: Fleet
+    sound: Fleet  # The sample without its spikes, which is what is fitted.
     sign: int
     folds: Indices  # Of each unit of `training`.
     trials: Trials
@@ -70,10 +93,10 @@ def split(sample: Fleet, sign: int) -> Split:
     crossed = 0 if limits is None else int(np.sum(~np.isnan(first_reading_past(sample, limits, sign))))
     if len(sample) == 1:
         trials = level_trials(sample, sign, _LONE_SHARES)
-        return Split(sample, sign, np.arange(2), trials, trials.units, crossed)
+        return Split(sample, without_spikes(sample), sign, np.arange(2), trials, trials.units, crossed)
     shares = _FAR_SHARES if 2 * crossed < len(sample) else _SHARES
     trials = None if limits is None else life_trials(sample, limits, sign, shares)
     if trials is None or not len(trials.units):
         trials = level_trials(sample, sign, _FAR_SHARES)
     folds = np.arange(len(sample)) % min(_FOLDS, len(sample))
-    return Split(sample, sign, folds, trials, folds[trials.units], crossed)
+    return Split(sample, without_spikes(sample), sign, folds, trials, folds[trials.units], crossed)
