@@ -142,7 +142,7 @@ class Sum(Trend):
         age = floating(t)
         columns = []
         for part in cast(self, age.dtype).terms:
-            columns += [part(age)] if isinstance(part, Elementary) else _evaluate(part, age)
+            columns += [part(age)] if isinstance(part, Elementary | Curve) else _evaluate(part, age)
         return jnp.stack(jnp.broadcast_arrays(*columns), axis=-1)
 
 
@@ -166,7 +166,7 @@ def term_count(trend: Any) -> int:
         with jax.numpy_dtype_promotion("standard"):
             return eqx.filter_eval_shape(lambda module: jnp.ravel(module(jnp.ones(()))), part).size
 
-    return sum(1 if isinstance(part, Elementary) else count(part) for part in parts(trend))
+    return sum(1 if isinstance(part, Elementary | Curve) else count(part) for part in parts(trend))
 
 
 def trend_shape(trend: Any) -> tuple[int, ...]:
@@ -181,6 +181,9 @@ def increments(trend: Any, t: Array, step: Array) -> list[Array]:
     for part in parts(trend):
         if isinstance(part, Elementary):
             columns.append(part.increment(t, step))
+        elif isinstance(part, Curve):  # Both ends in one call, which compiles in half the time.
+            now, later = part(jnp.stack(jnp.broadcast_arrays(t, t + step)))
+            columns.append(later - now)
         else:
             pairs = zip(_evaluate(part, t + step), _evaluate(part, t), strict=True)
             columns += [later - now for later, now in pairs]

@@ -9,12 +9,15 @@ import typer
 
 from ...workflows.errors import InputError
 from . import options
+from .caching import keep_traced_programs
 from .console import progress, say
 from .reading import Source, reads_data
 
 if TYPE_CHECKING:
     from ...kernels.model import Model
     from ...workflows.fleet import Fleet
+
+_FEW_READINGS, _FEW_UNITS = 10_000, 64
 
 
 def _daily(**settings: Any) -> Any:
@@ -104,6 +107,9 @@ def predict(
     refuse_overwrite(state, [*source.paths, model])
     fitted, fleet, _ = model_and_fleet(source, threshold, model, kind, direction, covariate, as_of)
 
+    # A state may hold many more units than the day's readings.
+    if state is None and len(fleet) <= _FEW_UNITS and len(fleet.times) <= _FEW_READINGS:
+        keep_traced_programs(hasty=True)
     way: Any = direction and direction.value
     lock = state and states.locked(state, lambda: say(f"Waiting for another run that is using {state}."))
     with lock or nullcontext(), progress() as report:

@@ -24,6 +24,16 @@ from .writing import atomic_path
 _Program = tuple[Callable[..., list[jax.Array]], Any]
 
 
+def _hasty_options() -> dict[str, Any]:
+    """On a CPU these compile about three times as fast, to code that is several times slower."""
+    if jax.default_backend() != "cpu":
+        return {}
+    options: dict[str, Any] = {"xla_backend_optimization_level": 0}
+    if jax.__version__.startswith("0.10."):  # XLA refuses an option that it does not know.
+        options |= {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 2}
+    return options
+
+
 def _source_digest() -> bytes:
     digest = hashlib.sha256(f"{jax.__version__} {eqx.__version__} {jax.default_backend()}".encode())
     for path in sorted(Path(__file__).parents[2].rglob("*.py")):
@@ -32,8 +42,9 @@ def _source_digest() -> bytes:
 
 
 class ProgramStore:
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, hasty: bool = False) -> None:
         self._folder, self._source = folder, _source_digest()
+        self._options = _hasty_options() if hasty else None
         self._programs: dict[Any, _Program] = {}
         self._tracing = threading.local()
 
@@ -49,7 +60,8 @@ class ProgramStore:
         key = (kernel.__module__, kernel.__qualname__, tree, form, jax.config.jax_enable_x64)  # pyright: ignore[reportAttributeAccessIssue]
         if key not in self._programs:
             path = self._folder / f"traced-{hashlib.sha256(self._source + repr(key).encode()).hexdigest()}"
-            self._programs[key] = _load(path) or self._trace(path, kernel, leaves, tree)
+            call, structure = _load(path) or self._trace(path, kernel, leaves, tree)
+            self._programs[key] = jax.jit(call, compiler_options=self._options), structure
         call, structure = self._programs[key]
         return jax.tree.unflatten(structure, call(*arrays))
 
@@ -85,7 +97,7 @@ class ProgramStore:
 
 def _unpack(content: bytes) -> _Program:
     program, skeleton = pickle.loads(zlib.decompress(content))
-    return jax.jit(jax.export.deserialize(bytearray(program)).call), jax.tree.structure(skeleton)
+    return jax.export.deserialize(bytearray(program)).call, jax.tree.structure(skeleton)
 
 
 def _load(path: Path) -> _Program | None:

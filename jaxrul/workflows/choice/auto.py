@@ -19,7 +19,7 @@ from ..fleet import Fleet
 from ..settings import Progress
 from .allowance import Form
 from .contenders import Contender, contenders
-from .samples import Split, split
+from .samples import Split, split, without_spikes
 from .weights import LEAST_WEIGHT, stack
 
 _SAMPLE_UNITS = 48
@@ -117,7 +117,9 @@ def fit_auto(
 ) -> Fit:
     sign, fleet_units = 1 if direction == "up" else -1, measure(fleet, covariates, Devices()).units
     fleet, sampled = replace(fleet, thresholds=thresholds), fleet_units > _SAMPLE_UNITS
-    held = split(spread_sample(fleet, _SAMPLE_UNITS), sign)
+    sample = spread_sample(fleet, _SAMPLE_UNITS)
+    sound = without_spikes(sample)
+    held = split(sound, sign)
     field = contenders(held, fleet, covariates, progress)
     if not field:
         raise InputError("No model gives these readings a finite likelihood. Look for wild values.")
@@ -153,9 +155,15 @@ def fit_auto(
         n_parameters=best.n_parameters,
         n_units=best.units,
         n_readings=best.readings,
-        notes=_explain(entries, weights, held, fleet_units),
+        notes=(*_explain(entries, weights, held, fleet_units), *_spike_notes(sample, sound)),
         members=tuple(_candidates(field, entries, weights)),
     )
+
+
+def _spike_notes(sample: Fleet, sound: Fleet) -> list[str]:
+    spikes = len(sample.times) - len(sound.times)
+    note = f"Lone spikes were left out of the fit: {spikes:,} in {len(sample.times):,} readings."
+    return [f"{note} They still count in their own unit's forecast."] if spikes else []
 
 
 def _explain(entries: list[Entry], weights: Floats, held: Split, fleet_units: int) -> tuple[str, ...]:
@@ -178,11 +186,6 @@ def _explain(entries: list[Entry], weights: Floats, held: Split, fleet_units: in
     if trials.of_life and held.beyond:
         some = f"Only {held.crossed}" if held.crossed else "None"
         notes.append(f"{some} of these {units} reached the threshold, so lives rest on extending the trend.")
-    if spikes := len(held.sample.times) - len(held.sound.times):
-        notes.append(
-            f"Lone spikes were left out of the fit: {spikes:,} in {len(held.sample.times):,} readings. "
-            "They still count in their own unit's forecast."
-        )
     if any(entry.form.margin and weight for entry, weight in zip(entries, weights, strict=True)):
         notes.append(
             "These noisy readings reach the threshold before the true level does, and lives end then."

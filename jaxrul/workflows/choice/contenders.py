@@ -136,9 +136,9 @@ def contenders(
 ) -> list[Contender]:
     """Every candidate that has a finite likelihood. They must suit the `fleet` that was sampled."""
     most = int(np.clip(4096 // len(split.sample), 64, 256))
-    records, cut = [split.sound], until_failed(split.sound, split.sign)
+    records, cut = [split.sample], until_failed(split.sample, split.sign)
     # Readings after failure steady a trend, but may follow another law. The trials tell which.
-    if len(cut.times) < 0.9 * len(split.sound.times) and not split.lone:
+    if len(cut.times) < 0.9 * len(split.sample.times) and not split.lone:
         records.append(cut)
     records, found = [thinned(record, most) for record in records], []
     length = max(int(record.lengths.max()) for record in records)

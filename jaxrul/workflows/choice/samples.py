@@ -39,7 +39,7 @@ def thinned(fleet: Fleet, most: int) -> Fleet:
 
 
 def without_spikes(fleet: Fleet) -> Fleet:
-    """The readings, less each that stands far outside both of its neighbours. One would set the variances."""
+    """The readings, less each that is far outside both neighbours: it would set a variance or end a life."""
     from scipy.ndimage import median_filter
 
     inner = np.ones(len(fleet.times), bool)
@@ -63,7 +63,6 @@ class Split(NamedTuple):
     """A sample, and how its units are held out."""
 
     sample: Fleet
-    sound: Fleet  # The sample without its spikes, which is what is fitted.
     sign: int
     folds: Indices  # Of each unit of `training`.
     trials: Trials
@@ -93,10 +92,10 @@ def split(sample: Fleet, sign: int) -> Split:
     crossed = 0 if limits is None else int(np.sum(~np.isnan(first_reading_past(sample, limits, sign))))
     if len(sample) == 1:
         trials = level_trials(sample, sign, _LONE_SHARES)
-        return Split(sample, without_spikes(sample), sign, np.arange(2), trials, trials.units, crossed)
+        return Split(sample, sign, np.arange(2), trials, trials.units, crossed)
     shares = _FAR_SHARES if 2 * crossed < len(sample) else _SHARES
     trials = None if limits is None else life_trials(sample, limits, sign, shares)
     if trials is None or not len(trials.units):
         trials = level_trials(sample, sign, _FAR_SHARES)
     folds = np.arange(len(sample)) % min(_FOLDS, len(sample))
-    return Split(sample, without_spikes(sample), sign, folds, trials, folds[trials.units], crossed)
+    return Split(sample, sign, folds, trials, folds[trials.units], crossed)

@@ -14,7 +14,7 @@ from jaxtyping import Array
 from numpy.typing import NDArray
 
 from ...kernels.arrays import kernel
-from ..buckets import Floats
+from ..buckets import Floats, padded
 
 _LONGEST_STEP = 2.0
 _MOST_TRIALS = 14
@@ -75,7 +75,8 @@ def minimise(
 
     lanes, point = len(point), point.copy()
     loss, gradient = guarded(point)
-    memory, direction = _empty_memory(point), np.zeros_like(point)
+    rows = lanes if lanes <= 16 else 64 * -(-lanes // 64)  # So that few sizes are compiled.
+    memory, direction = _empty_memory(padded(point, rows)), np.zeros_like(point)
     active, converged = np.isfinite(loss), np.zeros(lanes, bool)
     moved, fresh = active.copy(), active.copy()
     step, low, high, promise = np.zeros((4, lanes))
@@ -83,8 +84,10 @@ def minimise(
 
     for count in range(most_steps):
         if moved.any():
-            memory, found = _directions(memory, point, gradient, moved, fresh)
-            direction[moved] = -np.asarray(found)[moved]
+            memory, found = _directions(
+                memory, *(padded(part, rows) for part in (point, gradient, moved, fresh))
+            )
+            direction[moved] = -np.asarray(found)[:lanes][moved]
             gain = -np.sum(gradient * direction, axis=1)
             promise = np.where(moved & (~fresh | (count == 0)), np.abs(gain), promise)
             calm = np.where(
