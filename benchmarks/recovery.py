@@ -1,6 +1,6 @@
 """Checks too slow for the test suite. Each exits 1 if it fails.
 
-python -m benchmarks.recovery small-fleets        coverage of `auto` on fleets of five units
+python -m benchmarks.recovery small-fleets [N]    coverage of `auto` on fleets of five units, or N
 python -m benchmarks.recovery multimode           fits to the multimode paper's three simulations
 python -m benchmarks.recovery kinds DATA_DIR      every kind on every CSV file in a folder
 """
@@ -26,9 +26,9 @@ MULTIMODE = [
 ]
 
 
-def small_fleets(repeats=100):
-    """Fit five units that are about half worn. Score them, and twenty that the fit did not see."""
-    own, new = [], []
+def small_fleets(units=5, repeats=100):
+    """Fit a few units that are about half worn. Score them, and the rest of 25 that the fit did not see."""
+    units, own, new = int(units), [], []
     for seed in range(repeats):
         random = np.random.default_rng(seed)
         spread, diffusion, noise = random.uniform([0.05, 0.2, 0.0], [0.25, 0.8, 0.5])
@@ -38,17 +38,17 @@ def small_fleets(repeats=100):
             drift * steps + diffusion * np.sqrt(steps) * random.normal(size=steps.shape), axis=1
         )
         fleet = fleet_of(np.cumsum(steps, axis=1), levels + noise * random.normal(size=steps.shape))
-        model = jaxrul.fit(fleet.select(slice(5)), "auto", threshold=35.0).model
-        fleet = fleet.until([np.inf] * 5 + [6] * 20)
+        model = jaxrul.fit(fleet.select(slice(units)), "auto", threshold=35.0).model
+        fleet = fleet.until([np.inf] * units + [6] * (25 - units))
         table = jaxrul.predict(model, fleet, 35.0)
         distance = 35 - levels[np.arange(25), fleet.lengths - 1]
         lives = random.wald(distance / drift[:, 0], (distance / diffusion) ** 2, (1000, 25))
         covered = np.mean(
             (table["rul_q05"].to_numpy() <= lives) & (lives <= table["rul_q95"].to_numpy()), axis=0
         )
-        own.append(covered[:5].mean())
-        new.append(covered[5:].mean())
-    for name, shares in (("the five units fitted", own), ("new units", new)):
+        own.append(covered[:units].mean())
+        new.append(covered[units:].mean())
+    for name, shares in (("the units fitted", own), ("new units", new)):
         print(f"Coverage, {name}: {np.mean(shares):.1%} ± {np.std(shares) / np.sqrt(repeats):.1%}")
     return min(np.mean(own), np.mean(new)) >= 0.86
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import jaxrul
 from jaxrul.workflows.choice.candidates import inverse_root
 from jaxrul.workflows.choice.curve import fit_curve
-from jaxrul.workflows.choice.samples import without_spikes
+from jaxrul.workflows.choice.spikes import without_spikes
 from jaxrul.workflows.choice.trials import crossing_gaps, life_trials
 from jaxrul.workflows.choice.weights import stack
 from tests.fleets import fleet_of, paths, readings_of, simulated

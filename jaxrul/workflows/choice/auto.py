@@ -19,10 +19,12 @@ from ..fleet import Fleet
 from ..settings import Progress
 from .allowance import Form
 from .contenders import Contender, contenders
-from .samples import Split, split, without_spikes
-from .weights import LEAST_WEIGHT, stack
+from .samples import Split, split
+from .spikes import without_spikes
+from .weights import stack
 
 _SAMPLE_UNITS = 48
+_FEW_UNITS = 9
 
 
 class Entry(NamedTuple):
@@ -83,9 +85,9 @@ def _weigh(entries: list[Entry], held: Split, sampled: bool) -> Floats:
             if entries[index].error <= 1.03 * mixed and "noise" in entries[index].contender.option.free:
                 return np.eye(len(entries))[index]
         return weights
-    # One new unit in m + 1 is quicker than all m that were seen, and no trial can show how much.
-    floor = 1 / (units + 1)
-    if floor >= LEAST_WEIGHT and (lacking := floor - weights[1::2].sum()) > 0:
+    # One new unit in m + 1 is quicker than all m that were seen. Trials cannot show it, so the wide form
+    # keeps half of that chance.
+    if units <= _FEW_UNITS and (lacking := 0.5 / (units + 1) - weights[1::2].sum()) > 0:
         heaviest = int(np.argmax(weights))
         weights[::2] *= 1 - lacking / weights[::2].sum()
         # A lone unit can hardly tell noise from wander, so it falls back on the first kind, which has no noise.

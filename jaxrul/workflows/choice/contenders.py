@@ -16,7 +16,8 @@ from ..settings import Progress
 from .allowance import Estimate, Form, with_allowance
 from .candidates import Option, Workbench
 from .curve import fit_curve
-from .samples import Split, thinned, until_failed, without_spikes
+from .samples import Split, thinned, until_failed
+from .spikes import without_spikes
 from .trials import crossing_gaps, trial_chances
 
 _CURVE_UNITS = 1000

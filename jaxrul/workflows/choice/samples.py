@@ -13,7 +13,6 @@ _FOLDS = 5
 _SHARES = (0.5, 0.7, 0.9)
 _FAR_SHARES = (0.3, *_SHARES)  # Trials that end short of the threshold must start earlier to look as far.
 _LONE_SHARES = (0.6, 0.8)
-_SPIKE_WINDOW = 41
 
 
 def until_failed(fleet: Fleet, sign: int) -> Fleet:
@@ -36,27 +35,6 @@ def thinned(fleet: Fleet, most: int) -> Fleet:
         (position % np.repeat(-(-lengths // most), lengths) == 0)
         | (position == np.repeat(lengths - 1, lengths))
     )
-
-
-def without_spikes(fleet: Fleet) -> Fleet:
-    """The readings, less each that is far outside both neighbours: it would set a variance or end a life."""
-    from scipy.ndimage import median_filter
-
-    inner = np.ones(len(fleet.times), bool)
-    inner[fleet.offsets[:-1][fleet.lengths > 0]] = inner[fleet.offsets[1:][fleet.lengths > 0] - 1] = False
-    rows = np.flatnonzero(inner)
-    if len(rows) < _SPIKE_WINDOW // 2:
-        return fleet
-    (t0, t, t1), (y0, y, y1) = (
-        [column[rows + i] for i in (-1, 0, 1)] for column in (fleet.times, fleet.values)
-    )
-    bend = np.abs(y - y0 - (y1 - y0) * (t - t0) / (t1 - t0))
-    # Scatter often grows with wear, so the yardstick is local. The factor makes it the sd of a step.
-    scatter = 1.7 * np.maximum(median_filter(bend, _SPIKE_WINDOW), np.median(bend))
-    outside = np.maximum(y - np.maximum(y0, y1), np.minimum(y0, y1) - y)
-    keep = np.ones(len(inner), bool)
-    keep[rows] = (outside <= 5 * scatter) | (scatter <= 1e-9 * outside)
-    return fleet if keep.all() else fleet.where(keep)
 
 
 class Split(NamedTuple):

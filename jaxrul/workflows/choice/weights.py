@@ -5,7 +5,7 @@ import numpy as np
 from ..buckets import Floats, Indices
 
 _MOST_MEMBERS = 3
-LEAST_WEIGHT = 0.1
+_LEAST_WEIGHT = 0.1
 _COST = 0.15  # Of one parameter, in log CRPS, with one unit to judge by.
 _MISFIT_COST = 4.0  # Of AIC for each reading, likewise.
 _MOST_MISFIT = 0.15  # A poor one-step fit counts against a forecast, but does not rule it out.
@@ -44,7 +44,7 @@ def stack(misses: Floats, parameters: Indices, misfits: Floats, units: int) -> F
     products, kept = misses @ misses.T, np.arange(len(misses))
     while True:
         found = _descend(products[np.ix_(kept, kept)], costs[kept], _EVENNESS / np.sqrt(units))
-        if len(kept) <= _MOST_MEMBERS and found.min() >= LEAST_WEIGHT:
+        if len(kept) <= _MOST_MEMBERS and found.min() >= _LEAST_WEIGHT:
             return np.bincount(kept, found, len(misses))
         # Forecasts that are alike share their weight, so the last few leave one at a time.
         count = max(len(kept) // 2, min(_MOST_MEMBERS + 3, len(kept) - 1))
