@@ -90,7 +90,7 @@ def _weigh(entries: list[Entry], held: Split, sampled: bool) -> Floats:
     if units <= _FEW_UNITS and (lacking := 0.5 / (units + 1) - weights[1::2].sum()) > 0:
         heaviest = int(np.argmax(weights))
         weights[::2] *= 1 - lacking / weights[::2].sum()
-        # A lone unit can hardly tell noise from wander, so it falls back on the first kind, which has no noise.
+        # A lone unit can hardly tell noise from wander, so it falls back on the plain kind.
         weights[1 if held.lone else heaviest | 1] += lacking
     return weights
 
