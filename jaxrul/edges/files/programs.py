@@ -21,7 +21,7 @@ import jax.export
 from ...workflows.errors import InputError
 from .writing import atomic_path
 
-_Program = tuple[Callable[..., list[jax.Array]], Any]
+_Program = tuple[Callable[..., Any], Any]
 
 
 def _hasty_options() -> dict[str, Any]:

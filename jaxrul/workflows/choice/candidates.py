@@ -202,7 +202,7 @@ class Workbench:
         except ValueError:
             return None
         factor = model.box_cox_scale ** -(model.box_cox or 0.0) / np.asarray(outcome.to_scaled)[:2]
-        root = factor[:, None] * inverse_root(outcome.information)
+        root = np.asarray(factor)[:, None] * inverse_root(outcome.information)
         # Over n steps a random walk shows through noise once σ²·step is about 30γ²/n².
         hidden = np.sqrt(30 / np.sqrt(self.units) / self.problem.scales.step) * self.units / self.readings
         return Estimate(model, root @ root.T, float(outcome.log_likelihood), float(hidden))

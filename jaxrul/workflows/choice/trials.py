@@ -111,7 +111,7 @@ def _chances(
     # The tangent approximation is close enough to rank models, and far cheaper than the integral equation.
     density = jnp.exp(tangent_log_density(ahead, steps.T, False))
     mass = density * jnp.asarray(jnp.gradient(steps.T, axis=0))
-    mean_now, variance_now = ahead.marginal(jnp.zeros(()), jnp.zeros(2))
+    mean_now, variance_now = ahead.marginal(jnp.zeros(()), jnp.zeros(model.n_terms))
     crossed = special.cdf(mean_now / jnp.sqrt(variance_now + 1e-300)) + jnp.cumsum(mass, axis=0) - mass / 2
     past = jax.lax.cummax(special.cdf(mean / jnp.sqrt(variance)), axis=0)
     return jnp.clip(crossed, past, jnp.minimum(4 * past, 1.0)).T, ahead.distance[0]
@@ -159,6 +159,7 @@ def crossing_gaps(trials: Trials, fleet: Fleet, model: Wiener, sign: int) -> Flo
 
 
 def _run(trials: Trials, models: list[Wiener], which: Indices, sign: int) -> tuple[Floats, Floats]:
+    """`_chances` for any number of trials, with Box-Cox and covariates applied first, so it compiles once."""
     count = len(which)
     times, values = rectangle(trials.seen, np.arange(count), count, trials.columns)
     targets, speed = trials.targets.copy(), np.ones(count)
@@ -181,12 +182,10 @@ def _run(trials: Trials, models: list[Wiener], which: Indices, sign: int) -> tup
         drift=stacked.drift.reshape(count, k) * speed[:, None],
         drift_cov=stacked.drift_cov.reshape(count, k, k) * speed[:, None, None] ** 2,
     )
-    found, each = (
-        (np.empty(trials.steps.shape), np.empty(count)),
-        (stacked, times, values, trials.steps, targets),
-    )
+    found = np.empty(trials.steps.shape), np.empty(count)
     for rows in np.split(np.arange(count), range(_ROWS, count, _ROWS)):
-        model, *arrays = take(each, rows, _ROWS)
-        arguments: Any = (model.replace(trend=curve) if curve else model, *arrays, np.asarray(float(sign)))
-        put(found, rows, _chances(*arguments, trials.of_life))
+        model, *arrays = take((stacked, times, values, trials.steps, targets), rows, _ROWS)
+        model = model.replace(trend=curve) if curve else model
+        arguments: Any = (model, *arrays, np.asarray(float(sign)), trials.of_life)
+        put(found, rows, _chances(*arguments))
     return np.nan_to_num(found[0], nan=0.0), found[1]

@@ -20,7 +20,7 @@ def _descend(products: Floats, costs: Floats, evenness: float) -> Floats:
         weights = np.exp(logs)
         pull, prices = products @ weights, costs + evenness * logs
         crps = max(weights @ pull, 1e-300)
-        return np.log(crps) + weights @ prices, logs, 2 * pull / crps + prices
+        return float(np.log(crps) + weights @ prices), logs, 2 * pull / crps + prices
 
     (loss, logs, gradient), step = visit(np.zeros(len(costs))), 0.5
     for _ in range(200):
@@ -45,7 +45,7 @@ def stack(misses: Floats, parameters: Indices, misfits: Floats, units: int) -> F
     while True:
         found = _descend(products[np.ix_(kept, kept)], costs[kept], _EVENNESS / np.sqrt(units))
         if len(kept) <= _MOST_MEMBERS and found.min() >= _LEAST_WEIGHT:
-            return np.bincount(kept, found, len(misses))
+            return np.eye(len(misses))[:, kept] @ found
         # Forecasts that are alike share their weight, so the last few leave one at a time.
         count = max(len(kept) // 2, min(_MOST_MEMBERS + 3, len(kept) - 1))
         kept = kept[np.argsort(-found, kind="stable")[:count]]
