@@ -85,13 +85,15 @@ def _weigh(entries: list[Entry], held: Split, sampled: bool) -> Floats:
             if entries[index].error <= 1.03 * mixed and "noise" in entries[index].contender.option.free:
                 return np.eye(len(entries))[index]
         return weights
-    # One new unit in m + 1 is quicker than all m that were seen. Trials cannot show it, so the wide form
-    # keeps half of that chance.
+    if held.lone:
+        # Its few trials can hardly tell noise from wander, so half goes to the wide plain kind.
+        return (weights + np.eye(len(entries))[1]) / 2
+    # One new unit in m + 1 is quicker than all m that were seen. Trials cannot show it, so the wide forms
+    # keep half of that chance.
     if units <= _FEW_UNITS and (lacking := 0.5 / (units + 1) - weights[1::2].sum()) > 0:
         heaviest = int(np.argmax(weights))
         weights[::2] *= 1 - lacking / weights[::2].sum()
-        # A lone unit can hardly tell noise from wander, so it falls back on the plain kind.
-        weights[1 if held.lone else heaviest | 1] += lacking
+        weights[heaviest | 1] += lacking
     return weights
 
 
