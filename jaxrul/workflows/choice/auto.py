@@ -86,8 +86,8 @@ def _weigh(entries: list[Entry], held: Split, sampled: bool) -> Floats:
                 return np.eye(len(entries))[index]
         return weights
     if held.lone:
-        # Its few trials can hardly tell noise from wander, so half goes to the wide plain kind.
-        return (weights + np.eye(len(entries))[1]) / 2
+        # Its few trials can hardly tell noise from wander, so half goes to the plain kind.
+        return (weights + np.eye(len(entries))[0]) / 2
     # One new unit in m + 1 is quicker than all m that were seen. Trials cannot show it, so the wide forms
     # keep half of that chance.
     if units <= _FEW_UNITS and (lacking := 0.5 / (units + 1) - weights[1::2].sum()) > 0:
