@@ -7,7 +7,8 @@ from pytest import approx
 from scipy import linalg, stats
 
 import jaxrul
-from jaxrul import InputError, Wiener, check_fit
+from jaxrul import InputError, Mixture, Wiener, check_fit
+from tests.fleets import simulated
 
 SHAPIRO, KOLMOGOROV, LJUNG, VARIANCE = range(4)
 UNITS, READINGS = 20, 32
@@ -91,7 +92,9 @@ def test_innovations_are_the_whitened_increments():
 def test_a_mixture_is_judged_by_its_heaviest_member():
     fleet = simulate(np.random.default_rng(3))
     found = check_fit(jaxrul.Mixture([NO_NOISE, MODEL], [0.3, 0.7]), fleet)
-    assert found.table.equals(check_fit(MODEL, fleet).table) and "heaviest" in found.summary()
+    alone = check_fit(MODEL, fleet).table
+    assert found.table.drop("meaning").equals(alone.drop("meaning")) and "heaviest" in found.summary()
+    assert all(map(str.startswith, alone["meaning"], found.table["meaning"]))
 
 
 def test_covariates_scale_the_drift():
@@ -121,3 +124,9 @@ def test_too_few_readings_cannot_tell(readings):
 def test_a_stuck_sensor_fails_what_can_be_told():
     fleet = replace(simulate(np.random.default_rng(7), even=True), values=np.zeros(UNITS * READINGS))
     assert check_fit(Wiener(1.0, 0.5), fleet).table["passed"].to_list() == [None, False, None, None]
+
+
+def test_only_a_named_kind_is_told_to_try_another():
+    fleet, wrong = simulated(0), Wiener(1.0, 0.05)
+    named, mixed = (check_fit(model, fleet).summary() for model in (wrong, Mixture([wrong], [1.0])))
+    assert "Try the kind 'auto'" in named and "FAILED" in mixed and "Try" not in mixed

@@ -8,6 +8,7 @@ from scipy import optimize
 
 import jaxrul
 from jaxrul import InputError
+from jaxrul.workflows.fitting.data import wild_readings
 from tests.fleets import fleet_of, paths, readings_of, simulated
 
 
@@ -202,3 +203,10 @@ def test_too_little_or_constant_data_is_refused():
         jaxrul.fit(simulated(0, readings=1))
     with pytest.raises(InputError, match="ever change"):
         jaxrul.fit(simulated(0, drift=0.0, diffusion=0, noise=0))
+
+
+def test_a_large_fleet_of_equal_lengths_raises_no_false_alarm():
+    times, values, _, _ = paths(0, units=2000, readings=16, noise=0.01)
+    assert not wild_readings(fleet_of(times, values))
+    values[2, 5] = 9999
+    assert "unit 2 reads 9999" in wild_readings(fleet_of(times, values))[0]

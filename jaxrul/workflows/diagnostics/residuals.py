@@ -83,7 +83,7 @@ def check_fit(model: Model, fleet: Fleet, *, significance: float = 0.01) -> FitC
     check_model(model, fleet)
     if not 0 < significance < 1:
         raise InputError(f"The significance lies between 0 and 1, not at {significance}.")
-    notes = []
+    notes, chosen = [], isinstance(model, Mixture)
     if isinstance(model, Mixture):
         notes.append(f"The checks are of the mixture's heaviest member (weight {model.weights.max():.2f}).")
         model = model.members[int(np.argmax(model.weights))]
@@ -116,7 +116,8 @@ def check_fit(model: Model, fleet: Fleet, *, significance: float = 0.01) -> FitC
             rows.append((check, None, None, None, _UNKNOWN))
         else:
             passed = verdict.p_value >= significance
-            rows.append((check, *verdict[:2], passed, praise if passed else verdict.meaning))
+            fault = verdict.meaning if chosen else f"{verdict.meaning} Try {verdict.kinds}."
+            rows.append((check, *verdict[:2], passed, praise if passed else fault))
     errors = {"unit": fleet.units.gather(owners), "time": fleet.times[kept], "step": steps}
     return FitCheck(
         pl.DataFrame(rows, _SCHEMA, orient="row"),

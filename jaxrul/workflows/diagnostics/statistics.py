@@ -15,7 +15,8 @@ _SPAN = 4
 class Verdict(NamedTuple):
     statistic: float
     p_value: float
-    meaning: str  # What a failure says, and what to try.
+    kinds: str  # Which kind to try, for a model that `auto` did not choose.
+    meaning: str  # What a failure says.
 
 
 class Correlogram(NamedTuple):
@@ -38,16 +39,13 @@ def shapiro_wilk(scores: Floats) -> Verdict | None:
         return None
     statistic, p_value = stats.shapiro(scores)
     if stats.kurtosis(scores) > 0:
-        meaning = (
-            "Large jumps come more often than the model allows, so look for outliers or repairs in the "
-            "readings, or try the kind 'box-cox'."
-        )
+        meaning = "Large jumps come more often than the model allows, so look for outliers or repairs."
     else:
         meaning = (
             "The forecast errors are not bell-shaped, so look for coarse rounding or for groups of units "
-            "that wear differently, or try the kind 'box-cox'."
+            "that wear differently."
         )
-    return Verdict(float(statistic), float(p_value), meaning)
+    return Verdict(float(statistic), float(p_value), "the kind 'box-cox'", meaning)
 
 
 def kolmogorov_smirnov(scores: Floats) -> Verdict | None:
@@ -66,7 +64,7 @@ def kolmogorov_smirnov(scores: Floats) -> Verdict | None:
         fault, remedy = f"Readings run {'above' if bias > 0 else 'below'} their forecasts", "fit again"
     else:
         fault, remedy = f"Forecast errors are {spread:.2g} times the size that the model says", "fit again"
-    return Verdict(float(statistic), float(p_value), f"{fault}, so {remedy} or try the kind 'auto'.")
+    return Verdict(float(statistic), float(p_value), "the kind 'auto'", f"{fault}, so {remedy}.")
 
 
 def correlogram(scores: Floats, owners: Indices) -> Correlogram:
@@ -92,16 +90,14 @@ def ljung_box(lags: Correlogram) -> Verdict | None:
     deviates = lags.values / np.sqrt(lags.variances)
     statistic = float(deviates @ deviates)
     if deviates[np.argmax(np.abs(deviates))] < 0:
+        kinds = "a kind with noise, such as 'linear'"
         meaning = (
-            "One step tends to undo another, as sensor noise or a cycle would make it, so try a kind with "
-            "noise, such as 'linear', or remove the cycle."
+            "One step tends to undo another, as sensor noise or a cycle would make it. Remove any cycle."
         )
     else:
-        meaning = (
-            "Forecast errors come in runs, so the trend misses something: try a curved kind or 'auto', and "
-            "do not smooth or interpolate the readings."
-        )
-    return Verdict(statistic, float(stats.chi2.sf(statistic, len(deviates))), meaning)
+        kinds = "a curved kind or 'auto'"
+        meaning = "Forecast errors come in runs: the trend misses something, or the readings were smoothed."
+    return Verdict(statistic, float(stats.chi2.sf(statistic, len(deviates))), kinds, meaning)
 
 
 def variance_against_step(scores: Floats, steps: Floats, lags: Correlogram) -> Verdict | None:
@@ -125,13 +121,13 @@ def variance_against_step(scores: Floats, steps: Floats, lags: Correlogram) -> V
     else:
         return None
     if statistic > 0:
+        kinds = "a random drift, a curved kind or 'auto'"
         meaning = (
-            "Long steps scatter more than the model says, so its intervals for distant failures are too "
-            "narrow: try a random drift, a curved kind or 'auto'."
+            "Long steps scatter more than the model says, so intervals for distant failures are too narrow."
         )
     else:
+        kinds = "a kind with noise, such as 'linear'"
         meaning = (
-            "Long steps scatter less than the model says, so its intervals for distant failures are too "
-            "wide: try a kind with noise, such as 'linear'."
+            "Long steps scatter less than the model says, so intervals for distant failures are too wide."
         )
-    return Verdict(float(statistic), float(2 * stats.norm.sf(abs(statistic))), meaning)
+    return Verdict(float(statistic), float(2 * stats.norm.sf(abs(statistic))), kinds, meaning)

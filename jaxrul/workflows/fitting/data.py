@@ -97,13 +97,16 @@ def _describe(fleet: Fleet, row: int) -> str:
 
 def wild_readings(fleet: Fleet) -> list[str]:
     """A note on the highest and the lowest reading, if it is far outside all the others."""
-    some = np.sort(fleet.values[:: max(len(fleet.values) // 2000, 1)])
+    some = fleet.values
+    if len(some) > 4000:  # At random, since a stride could meet every unit at the same age.
+        some = np.random.default_rng(0).choice(some, 2000)
+    some = np.sort(some)
     if len(some) < 10:
         return []
     low, high = some[1 + len(some) // 50], some[-2 - len(some) // 50]
     return [
         f"Check the data: {_describe(fleet, row)}, while nearly all readings are from {low:g} to {high:g}. "
-        "One such value distorts every unit's forecast, so remove it if it is a fault or means 'missing'."
+        "One such value can distort every unit's forecast, so remove it if it is a fault or means 'missing'."
         for row in (int(np.argmin(fleet.values)), int(np.argmax(fleet.values)))
         if high > low and abs(fleet.values[row] - (low + high) / 2) > 10 * (high - low)
     ]
