@@ -181,7 +181,7 @@ def increments(trend: Any, t: Array, step: Array) -> list[Array]:
     for part in parts(trend):
         if isinstance(part, Elementary):
             columns.append(part.increment(t, step))
-        elif isinstance(part, Curve):  # Both ends in one call, which compiles in half the time.
+        elif isinstance(part, Curve):  # Both ends in one call, so that its slopes are traced once.
             now, later = part(jnp.stack(jnp.broadcast_arrays(t, t + step)))
             columns.append(later - now)
         else:

@@ -18,8 +18,19 @@ Rule = Literal["shift", "positive", "covariance", "free"]
 
 _POSITIVE = ("diffusion", "noise", "dof", "exponent")
 _SHAPES = ("exponent", "rate", "steepness", "midpoint")
-_SCALARS = ("diffusion", "noise", "dof", "box_cox", "start", "margin")
-_NAMES = ("drift", "drift_cov", *_SCALARS, "effect", "trend", *_SHAPES)
+_NAMES = (
+    "drift",
+    "diffusion",
+    "drift_cov",
+    "noise",
+    "dof",
+    "box_cox",
+    "start",
+    "margin",
+    "effect",
+    "trend",
+    *_SHAPES,
+)
 _LONGEST_LOG_STEP = 15.0  # Keeps variances, and products of two of them, finite and above 0 in float32.
 
 

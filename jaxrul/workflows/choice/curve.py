@@ -8,8 +8,8 @@ from ..buckets import Floats
 from ..fleet import Fleet
 from .allowance import Estimate
 
-CELLS = 24
-_POINTS = CELLS + 2  # Every curve has as many, so that all share their compiled programs.
+_CELLS = 24
+_POINTS = _CELLS + 2  # Every curve has as many, so that all share their compiled programs.
 _TAIL = 0.25  # The last share of ages, whose slope carries the curve on.
 
 
@@ -18,8 +18,8 @@ def _mean_path(fleet: Fleet, sign: int) -> tuple[Floats, Floats]:
     from scipy.optimize import isotonic_regression
 
     ages = np.unique(fleet.times)
-    if len(ages) > CELLS + 1:
-        ages = np.quantile(ages, np.linspace(0, 1, CELLS + 1), method="nearest")
+    if len(ages) > _CELLS + 1:
+        ages = np.quantile(ages, np.linspace(0, 1, _CELLS + 1), method="nearest")
     rises, spans = np.zeros((2, len(ages) - 1))
     for first, end in zip(fleet.offsets[:-1], fleet.offsets[1:], strict=True):
         times = fleet.times[first:end]

@@ -37,6 +37,10 @@ def thinned(fleet: Fleet, most: int) -> Fleet:
     )
 
 
+def _beyond(crossed: int, sample: Fleet) -> bool:
+    return 2 * crossed < len(sample)
+
+
 class Split(NamedTuple):
     """A sample, and how its units are held out."""
 
@@ -54,7 +58,7 @@ class Split(NamedTuple):
     @property
     def beyond(self) -> bool:
         """Whether lives will mostly lie beyond what the trials can show."""
-        return 2 * self.crossed < len(self.sample)
+        return _beyond(self.crossed, self.sample)
 
     def training(self, fleet: Fleet) -> Fleet:
         """What to fit. A lone unit is its own test: a copy of its early readings forecasts the rest."""
@@ -71,7 +75,7 @@ def split(sample: Fleet, sign: int) -> Split:
     if len(sample) == 1:
         trials = level_trials(sample, sign, _LONE_SHARES)
         return Split(sample, sign, np.arange(2), trials, trials.units, crossed)
-    shares = _FAR_SHARES if 2 * crossed < len(sample) else _SHARES
+    shares = _FAR_SHARES if _beyond(crossed, sample) else _SHARES
     trials = None if limits is None else life_trials(sample, limits, sign, shares)
     if trials is None or not len(trials.units):
         trials = level_trials(sample, sign, _FAR_SHARES)

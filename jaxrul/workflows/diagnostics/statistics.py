@@ -96,7 +96,10 @@ def ljung_box(lags: Correlogram) -> Verdict | None:
         )
     else:
         kinds = "a curved kind or 'auto'"
-        meaning = "Forecast errors come in runs: the trend misses something, or the readings were smoothed."
+        meaning = (
+            "Forecast errors come in runs: the trend misses something, or the readings were smoothed or "
+            "interpolated."
+        )
     return Verdict(statistic, float(stats.chi2.sf(statistic, len(deviates))), kinds, meaning)
 
 
