@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...kernels.failure import Direction, direction_sign
+from ...kernels.parameters import Scales
 from ...kernels.processes import Mixture
 from ...kernels.processes.analogue import Analogue
 from ..data.buckets import Floats
@@ -31,7 +32,7 @@ from .uncertainty import bent, widened
 _MOST_KINDS = 3
 _FEW_UNITS = 9
 _WHOLE_UNITS = 48  # Above this many, the likelihood reported is that of every reading.
-_BEND_WEIGHT = 0.08
+_BEND_WEIGHT, _MOST_BEND = 0.45, 0.25  # For each share of the way that is unseen, and in all.
 
 
 class Member(NamedTuple):
@@ -48,16 +49,23 @@ def _mixed_in(members: list[Member], new: Member) -> list[Member]:
 
 def _weigh(kinds: list[FittedKind], held: Split, large: bool) -> Floats:
     """Weights fall with a kind's trial error, the faster the more units there are to judge by."""
+    from scipy.special import softmax
+
     errors, sizes = np.array([(kind.error + 1e-12, kind.complexity) for kind in kinds]).T
-    scores = -2 * np.sqrt(held.judges) * np.log(errors) - 0.1 * sizes
     if held.censored:  # Short trials say less of a long extension, so simplicity and the fit count for more.
         # A Box-Cox power is set mostly by how the scatter grows, which says little of the shape to come.
-        scores = 0.6 * scores - 0.15 * sizes - np.array(["box_cox" in kind.option.free for kind in kinds])
+        costs = 0.2 * sizes + np.array(["box_cox" in kind.option.free for kind in kinds])
         aic = {kind.name: kind.aic for kind in kinds}
-        scores[[kind.aic > aic.get(kind.rival, np.inf) + 4 for kind in kinds]] = -np.inf
-    weights = np.exp(scores - scores.max())
+        costs[[kind.aic > aic.get(kind.rival, np.inf) + 4 for kind in kinds]] = np.inf
+        # The fit to every reading flatters a shape, and the early one can be wild. So each has its own vote.
+        each = [
+            [held.trials.crps(kind.chances, held.fits == fit) for kind in kinds] for fit in set(held.fits)
+        ]
+        weights = softmax(-np.sqrt(held.judges) * np.log(np.array(each) + 1e-12) - costs, axis=1).sum(axis=0)
+    else:
+        weights = softmax(-2 * np.sqrt(held.judges) * np.log(errors) - 0.1 * sizes)
     weights[np.argsort(-weights, kind="stable")[_MOST_KINDS:]] = 0.0
-    weights = np.where(weights >= 0.1, weights, 0.0)
+    weights = np.where(weights >= 0.1 * weights.max(), weights, 0.0)
     weights /= weights.sum()
     if large:  # Every member costs a large fleet time, so the simplest that forecasts as well stands alone.
         mixed = held.trials.crps(np.tensordot(weights, [kind.chances for kind in kinds], 1))
@@ -74,15 +82,13 @@ def _straight(kinds: list[FittedKind]) -> FittedKind:
     return max(steady, key=lambda kind: kind.complexity)
 
 
-def _with_bends(
-    members: list[Member], kinds: list[FittedKind], youngest: float, oldest: float
-) -> list[Member]:
+def _with_bends(members: list[Member], kinds: list[FittedKind], whole: Scales, unseen: float) -> list[Member]:
     """Add a bend that has not yet shown: to the best kind, and to a straight line in case that misleads."""
     best = max(members, key=lambda one: one.weight).kind
     line = best if best.model.is_straight and best.model.box_cox is None else _straight(kinds)
-    for kind in [best] if line is best else [best, line]:
-        if bend := bent(kind.model, youngest, oldest):
-            weight = _BEND_WEIGHT * (1.5 if line is best else 1.0)
+    bending = [best] if line is best else [best, line]
+    for kind in bending if (weight := min(_BEND_WEIGHT * unseen, _MOST_BEND) / len(bending)) >= 0.01 else ():
+        if bend := bent(kind.model, whole.youngest, whole.oldest):
             members = _mixed_in(members, Member(f"{kind.name} (bending)", bend, weight, kind))
     return members
 
@@ -139,7 +145,7 @@ def fit_auto(fleet: Fleet, direction: Direction, covariates: tuple[str, ...], pr
                 members, Member(f"{best.name} (wide)", widened(best.model), weight, best.kind)
             )
         if held.censored and held.trials.of_life:
-            members = _with_bends(members, field, whole.youngest, whole.oldest)
+            members = _with_bends(members, field, whole, held.unseen)
 
     kind = best.kind
     likelihood, units, readings = kind.estimate.log_likelihood, kind.units, kind.readings
@@ -182,7 +188,8 @@ def _explain(members: list[Member], held: Split, units: int, refitted: int) -> t
     for one in members:
         shares[one.name.replace(" until failure", "").replace(" (wide)", "")] += one.weight  # pyright: ignore[reportArgumentType]
     judged = f"the {'lives' if trials.of_life else 'last readings'} of {held.judges} held-out units"
-    judged = "the unit's own later readings" if held.lone else judged
+    if held.early is not None:
+        judged = "the unit's own later readings" if held.lone else f"the later wear of {held.judges} units"
     chosen = ", ".join(f"{name} {weight:.0%}" for name, weight in shares.most_common())
     notes = [f"Chose {chosen}, by forecasts of {judged}."]
     if units > len(held.sample):

@@ -10,7 +10,7 @@ from jaxtyping import Array
 from ...kernels.processes import Wiener
 from ...kernels.processes.shared import Growth
 from ...kernels.trends import Exponential, Linear, Power
-from ..data.buckets import Floats
+from ..data.buckets import Floats, Indices
 from ..data.devices import Devices
 from ..data.fleet import Fleet
 from ..fitting.data import box_cox_obstacle, lay_out, measure
@@ -20,7 +20,7 @@ from ..fitting.objective import Outcome
 from ..fitting.plan import Plan
 from ..fitting.search import Lane, Problem, build_model, lane_of, user_units
 from ..fitting.space import Space
-from .uncertainty import Estimate
+from .uncertainty import UNKNOWN_PACE, Estimate
 
 
 class _QuickGrowth(Growth):
@@ -73,63 +73,56 @@ def inverse_root(information: Floats) -> Floats:
     return axes[:, seen] / np.sqrt(precisions[seen])
 
 
+def options_for(sample: Fleet, whole: Fleet, covariates: int) -> list[Option]:
+    """Those that the `sample` has readings enough for, and that suit the `whole` fleet."""
+    positive, aged = box_cox_obstacle(whole) is None, whole.times.min() >= 0
+    positive &= whole.thresholds is None or bool(whole.thresholds.min() > 0)
+    return [
+        option
+        for option in OPTIONS
+        if option is OPTIONS[0]
+        or (positive or "box_cox" not in option.free)
+        and (aged or option.growth != "power")
+        and len(sample.times) - len(sample) >= 3 * option.n_parameters(covariates)
+    ]
+
+
 class CandidateFitter:
-    """Fits every option that applies, to the whole fleet and with each fold left out."""
+    """Fits options to a fleet, and again with each fold left out."""
 
     def __init__(
-        self,
-        fleet: Fleet,
-        folds: Floats,
-        covariates: tuple[str, ...],
-        sample: Fleet,
-        whole: Fleet,
+        self, options: list[Option], fleet: Fleet, folds: Indices, covariates: tuple[str, ...], has_zero: bool
     ) -> None:
-        """`fleet` is fitted. It is the `sample`, or copies of it; the options must suit the `whole` fleet."""
-        self.units, self.readings = len(sample), len(sample.times) - len(sample)
-        self.covariates, devices = len(covariates), Devices()
-        scales = measure(fleet, covariates, devices)
-        blocks = lay_out(fleet, covariates, scales, devices, folds)
-        self.problem = Problem(blocks, scales, devices, 4)
-        positive, aged = box_cox_obstacle(whole) is None, whole.times.min() >= 0
-        positive &= whole.thresholds is None or bool(whole.thresholds.min() > 0)
-        scales = replace(scales, has_zero=bool(np.any(whole.values == 0)))
-        self.options = [
-            option
-            for option in OPTIONS
-            if option is OPTIONS[0]
-            or (positive or "box_cox" not in option.free)
-            and (aged or option.growth != "power")
-            and self.readings >= 3 * option.n_parameters(len(covariates))
-        ]
-        layout = Layout([option.family_plan(covariates) for option in OPTIONS])
-        self.spaces = [Space(option.family_plan(covariates), layout, scales) for option in self.options]
+        self.options, scales = options, measure(fleet, covariates, devices := Devices())
+        self.problem = Problem(lay_out(fleet, covariates, scales, devices, 1.0 * folds), scales, devices, 4)
+        layout, scales = (
+            Layout([option.family_plan(covariates) for option in OPTIONS]),
+            replace(scales, has_zero=has_zero),
+        )
+        self.spaces = [Space(option.family_plan(covariates), layout, scales) for option in options]
 
-    def search(self, held_out: int, report: Callable[[float], None]) -> tuple[Floats, Any]:
-        """Each option's best coordinates from two starts, and whether its search converged."""
-        lanes = [Lane(space, held_out) for space in self.spaces]
+    def search(self, report: Callable[[float], None]) -> tuple[Floats, Any, list[Estimate | None]]:
+        """Each option's best coordinates from two starts, whether its search converged, and its estimate."""
+        lanes = [Lane(space) for space in self.spaces]
         starts = np.concatenate([self.problem.best_starts(lane, 2, 40) for lane in lanes])
         found = minimise(
             self.problem.loss([lane for lane in lanes for _ in range(2)]), starts, 100, 1e-3, report
         )
         best = 2 * np.arange(len(lanes)) + np.argmin(found.loss.reshape(-1, 2), axis=1)
-        return found.point[best], found.converged[best]
+        return found.point[best], found.converged[best], self._estimates(lanes, found.point[best])
 
     def refit(
-        self, options: list[int], thetas: Floats, folds: int, report: Callable[[float], None]
-    ) -> Floats:
-        """Coordinates for each of these options with each fold left out."""
-        spaces = [self.spaces[option] for option in options]
-        lanes = [Lane(space, fold) for space in spaces for fold in range(folds)]
-        starts = np.repeat(
-            [space.loosened(theta) for space, theta in zip(spaces, thetas, strict=True)], folds, axis=0
-        )
-        return minimise(self.problem.loss(lanes), starts, 25, 1e-2, report).point.reshape(
-            len(thetas), folds, -1
-        )
+        self, thetas: Floats, folds: int, report: Callable[[float], None]
+    ) -> list[list[Estimate | None]]:
+        """From those coordinates, each option's estimates with each fold left out."""
+        lanes = [Lane(space, fold) for space in self.spaces for fold in range(folds)]
+        starts = [space.loosened(theta) for space, theta in zip(self.spaces, thetas, strict=True)]
+        found = minimise(self.problem.loss(lanes), np.repeat(starts, folds, axis=0), 25, 1e-2, report)
+        estimates = self._estimates(lanes, found.point)
+        return [estimates[at : at + folds] for at in range(0, len(lanes), folds)]
 
-    def estimates(self, options: list[int], thetas: Floats, held_out: list[int]) -> list[Estimate | None]:
+    def _estimates(self, lanes: list[Lane], thetas: Floats) -> list[Estimate | None]:
         """The model at each point, or None where the likelihood is not finite."""
-        lanes = [Lane(self.spaces[option], fold) for option, fold in zip(options, held_out, strict=True)]
         vectors = np.concatenate(
             [lane.space.vectors(theta[None])[0] for lane, theta in zip(lanes, thetas, strict=True)]
         )
@@ -139,15 +132,19 @@ class CandidateFitter:
     def _estimate(self, space: Space, vector: Floats, outcome: Outcome) -> Estimate | None:
         if not all(np.all(np.isfinite(part)) for part in (outcome.loss, outcome.drift, outcome.information)):
             return None
-        pieces = user_units(space, vector, outcome)
+        pieces, scales = user_units(space, vector, outcome), self.problem.scales
         try:
-            model = self.options[self.spaces.index(space)].own_model(
-                build_model(space, pieces, self.problem.scales)
-            )
+            model = self.options[self.spaces.index(space)].own_model(build_model(space, pieces, scales))
         except ValueError:
             return None
         factor = model.box_cox_scale ** -(model.box_cox or 0.0) / np.asarray(outcome.to_scaled)[:1]
         root = np.asarray(factor)[:, None] * inverse_root(outcome.information)
         # Over n steps a random walk shows through noise once σ²·step is about 30γ²/n².
-        hidden = np.sqrt(30 / np.sqrt(self.units) / self.problem.scales.step) * self.units / self.readings
-        return Estimate(model, np.squeeze(root @ root.T), float(outcome.log_likelihood), float(hidden))
+        hidden = np.sqrt(30 / np.sqrt(scales.units) / scales.step) * scales.units / scales.readings
+        return Estimate(
+            model,
+            np.squeeze(root @ root.T),
+            float(outcome.log_likelihood),
+            float(hidden),
+            0.0 if "drift_cov" in space.plan.free else UNKNOWN_PACE,
+        )

@@ -1,4 +1,4 @@
-"""Each candidate of `auto`, fitted with each fold left out, and its forecasts of that fold."""
+"""Each candidate of `auto`, fitted with part of the sample held out, and its forecasts of that part."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -10,11 +10,12 @@ import numpy as np
 from ...kernels.processes import Wiener
 from ..data.devices import Devices
 from ..data.fleet import Fleet, spread_sample
+from ..errors import InputError
 from ..fitting.data import SMALL
 from ..fitting.maximum import fit_plan
 from ..fitting.plan import Plan
 from ..settings import Progress
-from .candidates import CandidateFitter, Option
+from .candidates import CandidateFitter, Option, options_for
 from .curve import fit_curve
 from .samples import Split, thinned, until_failed
 from .trials import crossing_gaps, trial_chances
@@ -64,7 +65,7 @@ class FittedKind:
         return with_uncertainty(self.estimate, self.units, self.readings, self.margin, self.averaged)
 
     def tried(self, split: Split, held_out: list[Estimate | None]) -> "FittedKind":
-        """With its forecasts of the trials, each by the fit that left out its fold."""
+        """With its forecasts of the trials, each by the fit that the split names for it."""
         if not all(held_out):
             return self
 
@@ -74,7 +75,7 @@ class FittedKind:
                 for one in held_out
                 if one
             ]
-            chances = trial_chances(split.trials, models, split.trial_folds, split.sign)
+            chances = trial_chances(split.trials, models, split.fits, split.sign)
             return replace(self, margin=margin, chances=chances, error=split.trials.crps(chances))
 
         own, noise = scored(0.0), self.estimate.model.noise * self.averaged**0.5
@@ -108,33 +109,43 @@ class FittedKind:
 
 
 def _kinds(
-    fitter: CandidateFitter, split: Split, cut: bool, averaged: int, report: Callable[[float], None]
+    record: Fleet,
+    cut: bool,
+    averaged: int,
+    split: Split,
+    fleet: Fleet,
+    covariates: tuple[str, ...],
+    report: Callable[[float], None],
 ) -> list[FittedKind]:
-    left_out, count = (
-        1 if split.lone else -1,
-        0 if split.trial_folds is None else int(split.trial_folds.max()) + 1,
-    )
-    thetas, converged = fitter.search(left_out, lambda done: report(done / 2))
-    fits = fitter.estimates(list(range(len(thetas))), thetas, [left_out] * len(thetas))
-    fitted, found = [index for index, one in enumerate(fits) if one], []
-    refits: Any = (
-        count and fitted and fitter.refit(fitted, thetas[fitted], count, lambda done: report((1 + done) / 2))
-    )
-    for row, index in enumerate(fitted):
-        option, estimate = fitter.options[index], fits[index]
-        assert estimate is not None
-        sizes = fitter.units, fitter.readings, averaged, option.n_parameters(fitter.covariates)
-        held_out = (
-            fitter.estimates([index] * count, refits[row], list(range(count))) if count else [fits[index]]
+    options, has_zero = options_for(record, fleet, len(covariates)), bool(np.any(fleet.values == 0))
+    fitter = CandidateFitter(options, record, split.unit_folds, covariates, has_zero)
+    thetas, converged, fits = fitter.search(lambda done: report(done / 2))
+    held_out = [[one] for one in fits]
+    if split.folds:
+        held_out = fitter.refit(thetas, split.folds, lambda done: report((1 + done) / 2))
+    elif split.early is not None:
+        try:
+            fitter = CandidateFitter(
+                options, record.until(split.early), split.unit_folds, covariates, has_zero
+            )
+            early = fitter.search(lambda done: report((1 + done) / 2))[2]
+        except InputError:  # The early readings are too few, or show no wear.
+            early = [None] * len(fits) if split.lone else fits
+        held_out = [list(pair) for pair in zip(fits, early, strict=True)]
+    sizes = len(record), len(record.times) - len(record), averaged
+    return [
+        FittedKind(option, cut, estimate, *sizes, option.n_parameters(len(covariates)), bool(ended)).tried(
+            split, others
         )
-        found.append(FittedKind(option, cut, estimate, *sizes, bool(converged[index])).tried(split, held_out))
-    return found
+        for option, estimate, ended, others in zip(options, fits, converged, held_out, strict=True)
+        if estimate
+    ]
 
 
 def _curves(fleet: Fleet, split: Split) -> list[FittedKind]:
-    found, folds = [], range(0 if split.trial_folds is None else int(split.trial_folds.max()) + 1)
+    found = []
     for option in (Option("plain curve", "curve", ()), Option("curve", "curve", ("drift_cov",))):
-        parts = (fleet, *(fleet.select(split.folds != fold) for fold in folds))
+        parts = (fleet, *(fleet.select(split.unit_folds != fold) for fold in range(split.folds)))
         whole, *held_out = [fit_curve(part, split.sign, bool(option.free)) for part in parts]
         if whole and all(held_out):
             points = int(np.sum(whole.model.trend.ages <= fleet.times.max()))
@@ -158,8 +169,7 @@ def fitted_kinds(
             progress("Fitting candidates", (index + done) / len(records))
 
         report(0.0)
-        fitter = CandidateFitter(split.training(record), split.folds.astype(float), covariates, record, fleet)
-        found += _kinds(fitter, split, index > 0, averaged, report)
+        found += _kinds(record, index > 0, averaged, split, fleet, covariates, report)
         # A measured curve says little about ages that no unit has reached, and takes readings as exact.
         if not (index or split.censored or covariates or averaged > 1) and len(record) >= 3:
             found += _curves(record, split)

@@ -8,7 +8,7 @@ import numpy as np
 from ...kernels.failure import Direction
 from ..data.buckets import Floats, Indices
 from ..data.fleet import Fleet
-from ..data.observed import first_reading_past
+from ..data.observed import ends, first_reading_past
 from .trials import Trials, level_trials, life_trials
 
 _FOLDS = 5
@@ -17,6 +17,7 @@ _MANY_UNITS = 30
 _SHARES = (0.5, 0.7, 0.9)
 _FAR_SHARES = (0.3, *_SHARES)  # Trials that end short of the threshold must start earlier to look as far.
 _LONE_SHARES = (0.6, 0.8)
+_EARLY = 0.65  # Of the span of ages.
 
 
 def until_failed(fleet: Fleet, sign: int) -> Fleet:
@@ -51,25 +52,25 @@ def thinned(fleet: Fleet, most: int) -> tuple[Fleet, int]:
 
 
 class Split(NamedTuple):
-    """A sample, and how its units are held out."""
+    """A sample, its trials, and what is held out of the fits that forecast them.
+
+    Where most units have failed, that is a fold of units. Otherwise lives lie beyond every age that was
+    seen, so it is the later ages: fit 0 has every reading, and fit 1 only those up to `early`.
+    """
 
     sample: Fleet
     dense: Fleet  # The same units, with every reading.
     sign: int
-    folds: Indices  # Of each unit of `training`.
-    trials: Trials
-    trial_folds: Indices | None  # None if no unit is left out.
     crossed: int  # The units that reach their threshold.
+    censored: bool  # Whether most units have yet to fail.
+    trials: Trials
+    fits: Indices  # The fit that forecasts each trial.
+    folds: int = 0  # If any are held out, unit i is in fold i mod this.
+    early: float | None = None
 
     @property
     def lone(self) -> bool:
         return len(self.sample) == 1
-
-    @property
-    def censored(self) -> bool:
-        """Whether most units have yet to fail, so that lives lie beyond what the trials can show."""
-        recorded = 0 if self.sample.failed is None else int(np.sum(~np.isnan(self.sample.failed)))
-        return 2 * max(self.crossed, recorded) < len(self.sample)
 
     @property
     def judges(self) -> int:
@@ -80,40 +81,41 @@ class Split(NamedTuple):
     def direction(self) -> Direction:
         return "up" if self.sign > 0 else "down"
 
-    def training(self, fleet: Fleet) -> Fleet:
-        """What to fit. A lone unit is its own test: a copy of its early readings forecasts the rest."""
-        if not self.lone:
-            return fleet
-        first, last = fleet.times[[0, -1]]
-        return fleet.select([0, 0]).until([np.inf, first + _LONE_SHARES[0] * (last - first)])
+    @property
+    def unit_folds(self) -> Indices:
+        return np.arange(len(self.sample)) % max(self.folds, 1)
+
+    @property
+    def unseen(self) -> float:
+        """The share of the way to the threshold that even the most worn tenth of the units have yet to go."""
+        (first, last), limits = ends(self.sample, self.sample.values), self.sample.thresholds
+        way = self.sign * (limits - first)
+        worn = np.divide(self.sign * (last - first), way, out=np.ones_like(way), where=way > 0)
+        return float(1 - np.clip(np.quantile(worn, 0.9), 0, 1))
 
 
-def split(sample: Fleet, sign: int) -> Split:
-    limits: Floats | None = sample.thresholds
-    crossed = 0 if limits is None else int(np.sum(~np.isnan(first_reading_past(sample, limits, sign))))
+def split(dense: Fleet, sign: int) -> Split:
+    limits: Floats | None = dense.thresholds
+    crossed = 0 if limits is None else int(np.sum(~np.isnan(first_reading_past(dense, limits, sign))))
+    recorded = 0 if dense.failed is None else int(np.sum(~np.isnan(dense.failed)))
+    censored = 2 * max(crossed, recorded) < len(dense)
     # Trials meet readings as they are, so these are spaced out but not averaged.
-    most, lengths = int(np.clip(16_384 // len(sample), 128, 2048)), sample.lengths
-    from_last = np.repeat(sample.offsets[1:] - 1, lengths) - np.arange(len(sample.times))
-    whole, sample = sample, sample.where(from_last % np.repeat(-(-lengths // most), lengths) == 0)
-    if len(sample) == 1:
+    most, lengths = int(np.clip(16_384 // len(dense), 128, 2048)), dense.lengths
+    from_last = np.repeat(dense.offsets[1:] - 1, lengths) - np.arange(len(dense.times))
+    sample = dense.where(from_last % np.repeat(-(-lengths // most), lengths) == 0)
+    known, early = (sample, dense, sign, crossed, censored), dense.times.min() + _EARLY * np.ptp(dense.times)
+    if len(sample) == 1:  # A fit to all of a lone unit would have seen the very answers.
         trials = level_trials(sample, sign, _LONE_SHARES)
-        return Split(sample, whole, sign, np.arange(2), trials, trials.units, crossed)
+        return Split(*known, trials, np.ones_like(trials.units), early=early)
     shares, judges = _FAR_SHARES if 2 * crossed < len(sample) else _SHARES, np.arange(len(sample))
     judges = np.sort(np.random.default_rng(0).permutation(judges)[:_TRIAL_UNITS])
     trials = None if limits is None else life_trials(sample.select(judges), limits[judges], sign, shares)
     if trials is None or not len(trials.units):
         trials = level_trials(sample.select(judges), sign, _FAR_SHARES)
+    trials = trials._replace(units=judges[trials.units])
+    if censored:
+        fits, rows = np.divmod(np.arange(2 * len(trials.units)), len(trials.units))
+        return Split(*known, trials.select(rows), fits, early=early)
     # Among many units one has too little sway on a fit to be worth leaving out.
-    folds, trials = (
-        np.arange(len(sample)) % min(_FOLDS, len(sample)),
-        trials._replace(units=judges[trials.units]),
-    )
-    return Split(
-        sample,
-        whole,
-        sign,
-        folds,
-        trials,
-        folds[trials.units] if len(sample) <= _MANY_UNITS else None,
-        crossed,
-    )
+    folds = min(_FOLDS, len(sample)) if len(sample) <= _MANY_UNITS else 0
+    return Split(*known, trials, trials.units % max(folds, 1), folds)

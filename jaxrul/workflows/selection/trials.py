@@ -39,6 +39,10 @@ class Trials(NamedTuple):
     weights: Floats
     of_life: bool
 
+    def select(self, rows: Indices) -> "Trials":
+        questions = (one[rows] for one in (self.steps, self.targets, self.answers, self.weights))
+        return Trials(self.units[rows], self.seen.select(rows), *questions, of_life=self.of_life)
+
     def crps(self, chances: Floats, rows: Any = slice(None)) -> float:
         """The mean CRPS of these rows: as a share of life, or of a typical range of readings."""
         return float(np.mean(np.sum((chances - self.answers) ** 2 * self.weights, axis=1)[rows]))
@@ -98,11 +102,11 @@ def _level_chances(model: Any, state: Any, steps: Any, targets: Any, sign: Any) 
 
 
 @unoptimised()
-def trial_chances(trials: Trials, models: list[Wiener], which: Indices | None, sign: int) -> Floats:
-    """The answers' probabilities, with trial i forecast by `models[which[i]]`, or all by the first."""
+def trial_chances(trials: Trials, models: list[Wiener], which: Indices, sign: int) -> Floats:
+    """The answers' probabilities, with trial i forecast by `models[which[i]]`."""
     chances, size, way = np.empty(trials.steps.shape), SMALL_SHAPE[0], np.asarray(float(sign))
     for index, model in enumerate(models):
-        rows = np.arange(len(chances)) if which is None else np.flatnonzero(which == index)
+        rows = np.flatnonzero(which == index)
         (states,), shared = filter_fleet(model, trials.seen.select(rows)), shared_form(model)
         for at in np.split(np.arange(len(rows)), range(size, len(rows), size)) if len(rows) else ():
             state, (steps, targets) = (

@@ -11,7 +11,7 @@ from ..data.buckets import Floats
 
 _BEND = 2.0  # After a bend, the log of the pace grows by this over as long as the fleet has been watched.
 _WIDE_VARIANCE = 3.0
-_WIDE_PACE = 0.25  # A few units that happen to be alike do not show that the next will be.
+UNKNOWN_PACE = 0.25  # The spread of paces where a kind has none of its own, or units are too few to show it.
 
 
 class Estimate(NamedTuple):
@@ -21,6 +21,7 @@ class Estimate(NamedTuple):
     mean_cov: Floats  # The covariance of the estimated mean drift.
     log_likelihood: float
     hidden_diffusion: float = 0.0  # The σ/γ that these readings could not tell from 0.
+    hidden_pace: float = 0.0  # The spread of the units' paces, where the fit took them all to be alike.
 
 
 def with_uncertainty(estimate: Estimate, units: int, readings: int, margin: float, averaged: int) -> Wiener:
@@ -33,7 +34,9 @@ def with_uncertainty(estimate: Estimate, units: int, readings: int, margin: floa
     model, spare = estimate.model, max(readings - 2, 1)
     rough, noise = (1 + 0.93 / (spare - 0.8)) * (readings / spare) ** 0.5, model.noise * averaged**0.5
     return model.replace(
-        drift_cov=model.drift_cov + (4.0 if units > 1 else 10.0) * estimate.mean_cov,
+        drift_cov=model.drift_cov
+        + (4.0 if units > 1 else 10.0) * estimate.mean_cov
+        + (estimate.hidden_pace * model.drift) ** 2,
         diffusion=np.hypot(model.diffusion, model.noise * estimate.hidden_diffusion) * rough,
         noise=noise * rough,
         margin=margin * noise if margin else None,
@@ -43,7 +46,7 @@ def with_uncertainty(estimate: Estimate, units: int, readings: int, margin: floa
 
 def widened(model: Wiener) -> Wiener:
     """For a unit unlike the few that were seen."""
-    cov, rough = _WIDE_VARIANCE * model.drift_cov + (_WIDE_PACE * model.drift) ** 2, _WIDE_VARIANCE**0.5
+    cov, rough = _WIDE_VARIANCE * model.drift_cov + (UNKNOWN_PACE * model.drift) ** 2, _WIDE_VARIANCE**0.5
     return model.replace(drift_cov=cov, diffusion=model.diffusion * rough, noise=model.noise * rough)
 
 
