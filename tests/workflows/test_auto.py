@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import polars as pl
 import pytest
@@ -8,6 +10,9 @@ from scipy import stats
 import jaxrul
 from jaxrul.workflows.evaluation import backtest as backtest_module
 from jaxrul.workflows.evaluation.scores import LEVELS, age_only_quantiles, score_forecasts
+from jaxrul.workflows.selection.cross_validation import fitted_kinds
+from jaxrul.workflows.selection.samples import split
+from jaxrul.workflows.settings import double_precision
 from tests.fleets import fleet_of, paths, simulated
 
 
@@ -73,10 +78,30 @@ def test_one_glitch_does_not_spoil_the_other_units_forecasts():
 @pytest.mark.parametrize("threshold", [None, 60.0])
 def test_auto_keeps_a_straight_line_without_any_failure(threshold):
     fit = jaxrul.fit(fleet := simulated(1, readings=17), "auto", threshold=threshold)
-    assert fit.converged and fit.members[0].name == "linear"
+    assert fit.converged and {one.name for one in fit.members[:2]} == {"plain", "linear"}
     mixed, line = (jaxrul.predict(one.model, fleet, 60.0)["rul_q50"] for one in (fit, jaxrul.fit(fleet)))
     np.testing.assert_allclose(mixed, line, rtol=0.1)
     assert ("last readings" in fit.notes[1]) == (threshold is None)
+
+
+def test_a_bend_weighs_less_as_units_show_more_of_the_way():
+    fleet = simulated(1, readings=17)
+    worn = np.sort(fleet.to_arrays()[1][:, -1])
+    far, near, shown = (
+        weight_of(jaxrul.fit(fleet, "auto", threshold=limit), "bending")
+        for limit in (4 * worn[-1], 1.15 * worn[-1], worn[-3])
+    )
+    assert far > 0.15 > near > shown == 0
+
+
+@double_precision()
+def test_a_young_fleets_kinds_are_tried_on_ages_that_their_fit_has_not_seen():
+    times, values, _, _ = paths(1, readings=17)
+    values += 0.5 * np.maximum(times - 0.7 * times.max(), 0) ** 2
+    held = split(replace(fleet := fleet_of(times, values), thresholds=np.full(len(fleet), 500.0)), 1)
+    kinds = {kind.name: kind for kind in fitted_kinds(held, held.sample, (), lambda *_: None)}
+    whole, early = (held.trials.crps(kinds["exponential"].chances, held.fits == fit) for fit in (0, 1))
+    assert early > 1.5 * whole
 
 
 @pytest.mark.parametrize("readings", [3, 17])

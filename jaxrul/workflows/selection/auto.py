@@ -27,12 +27,12 @@ from .cross_validation import FittedKind, fitted_kinds
 from .precedents import learn
 from .samples import Split, split
 from .trials import lognormal_chances
-from .uncertainty import bent, widened
+from .uncertainty import bent, curvature, widened
 
 _MOST_KINDS = 3
 _FEW_UNITS = 9
 _WHOLE_UNITS = 48  # Above this many, the likelihood reported is that of every reading.
-_BEND_WEIGHT, _MOST_BEND = 0.45, 0.25  # For each share of the way that is unseen, and in all.
+_BEND_WEIGHT, _MOST_BEND = 0.45, 0.18  # For each share of the way that is unseen, and in all.
 
 
 class Member(NamedTuple):
@@ -52,11 +52,11 @@ def _weigh(kinds: list[FittedKind], held: Split, large: bool) -> Floats:
     from scipy.special import softmax
 
     errors, sizes = np.array([(kind.error + 1e-12, kind.complexity) for kind in kinds]).T
-    if held.censored:  # Short trials say less of a long extension, so simplicity and the fit count for more.
-        # A Box-Cox power is set mostly by how the scatter grows, which says little of the shape to come.
-        costs = 0.2 * sizes + np.array(["box_cox" in kind.option.free for kind in kinds])
+    if held.censored:  # Short trials say less of a long extension, so a shape must also pay for itself.
         aic = {kind.name: kind.aic for kind in kinds}
-        costs[[kind.aic > aic.get(kind.rival, np.inf) + 4 for kind in kinds]] = np.inf
+        unearned = np.array([max(kind.aic - aic.get(kind.rival, np.inf), 0) / 2 for kind in kinds])
+        # A Box-Cox power is set mostly by how the scatter grows, which says little of the shape to come.
+        costs = 0.2 * sizes + unearned + np.array(["box_cox" in kind.option.free for kind in kinds])
         # The fit to every reading flatters a shape, and the early one can be wild. So each has its own vote.
         each = [
             [held.trials.crps(kind.chances, held.fits == fit) for kind in kinds] for fit in set(held.fits)
@@ -83,10 +83,11 @@ def _straight(kinds: list[FittedKind]) -> FittedKind:
 
 
 def _with_bends(members: list[Member], kinds: list[FittedKind], whole: Scales, unseen: float) -> list[Member]:
-    """Add a bend that has not yet shown: to the best kind, and to a straight line in case that misleads."""
+    """Add a bend that has not yet shown: to the steepest kind, and to a line in case that misleads."""
+    steepest = max(members, key=lambda one: (curvature(one.model, whole.oldest), one.weight)).kind
     best = max(members, key=lambda one: one.weight).kind
     line = best if best.model.is_straight and best.model.box_cox is None else _straight(kinds)
-    bending = [best] if line is best else [best, line]
+    bending = [line] if steepest is line else [steepest, line]
     for kind in bending if (weight := min(_BEND_WEIGHT * unseen, _MOST_BEND) / len(bending)) >= 0.01 else ():
         if bend := bent(kind.model, whole.youngest, whole.oldest):
             members = _mixed_in(members, Member(f"{kind.name} (bending)", bend, weight, kind))
@@ -187,9 +188,9 @@ def _explain(members: list[Member], held: Split, units: int, refitted: int) -> t
     trials, shares = held.trials, Counter[str]()
     for one in members:
         shares[one.name.replace(" until failure", "").replace(" (wide)", "")] += one.weight  # pyright: ignore[reportArgumentType]
-    judged = f"the {'lives' if trials.of_life else 'last readings'} of {held.judges} held-out units"
-    if held.early is not None:
-        judged = "the unit's own later readings" if held.lone else f"the later wear of {held.judges} units"
+    judged = "last readings" if not trials.of_life else "later wear" if held.censored else "lives"
+    judged = f"the {judged} of {held.judges} {'held-out ' * bool(held.folds)}units"
+    judged = "the unit's own later readings" if held.lone else judged
     chosen = ", ".join(f"{name} {weight:.0%}" for name, weight in shares.most_common())
     notes = [f"Chose {chosen}, by forecasts of {judged}."]
     if units > len(held.sample):

@@ -50,6 +50,11 @@ def widened(model: Wiener) -> Wiener:
     return model.replace(drift_cov=cov, diffusion=model.diffusion * rough, noise=model.noise * rough)
 
 
+def curvature(model: Wiener, age: float) -> float:
+    """How fast the log of a line's, a power's or an exponential's pace grows with the log of this age."""
+    return float(getattr(model.trend, "rate", 0.0) * age + getattr(model.trend, "exponent", 1.0) - 1)
+
+
 def bent(model: Wiener, youngest: float, oldest: float) -> Wiener | None:
     """The same wear up to the greatest age seen, and after it a bend that has not yet shown."""
     if (growth := growth_of(model.trend)) is None:
