@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from .arrays import frozen, guarded_sqrt
 from .parameters import Declared
+from .special import log_ratio
 from .trends import increments
 
 
@@ -63,6 +64,20 @@ class FuturePath(Declared):
 
         x, _ = jax.lax.fori_loop(0, 16, halve, (jnp.full_like(unit, -24.0), jnp.asarray(24.0, unit.dtype)))
         return jnp.where((x > -24) & (x < 23), unit * jnp.exp(x), jnp.inf)
+
+    def bent(self, bend: Array) -> "FuturePath":
+        """The path whose pace is 1 + bend·x times its own after further wear x.
+
+        It takes as long to reach 0 as at a steady z/log(1 + z) times its pace, where z = bend·distance. Its
+        scatter grows alike, so readings that are flat so far do not promise a long life.
+        """
+        slowness = log_ratio(bend * jnp.where(self.distance > 0, self.distance, 0.0))[..., None]
+        return self.replace(
+            drift=self.drift / slowness,
+            coupling=self.coupling * slowness,
+            drift_cov=self.drift_cov / slowness[..., None] ** 2,
+            diffusion_var=self.diffusion_var / slowness[..., 0] ** 2,
+        )
 
     def skewed(self, skew: Array) -> "FuturePath":
         """The path with doubt about its pace made nearly log-normal, by carrying it as diffusion.

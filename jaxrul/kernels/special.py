@@ -130,6 +130,14 @@ def rough_deviate(tail: Array) -> Array:
     )
 
 
+def log_ratio(z: Array) -> Array:
+    """log(1 + z)/z."""
+    small = jnp.abs(z) < 1e-4
+    return jnp.where(
+        small, 1 - z / 2 + z * z / 3, jnp.log1p(jnp.where(small, 1.0, z)) / jnp.where(small, 1.0, z)
+    )
+
+
 @jax.custom_jvp
 def fast_log(x: Array) -> Array:
     """log x to rounding, for hot loops: in float64 XLA's own is a scalar call, five times slower on a CPU."""

@@ -5,7 +5,7 @@ import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import integrate, stats
 
 import jaxrul
 from jaxrul.kernels.processes.analogue import FORGETTING, Analogue
@@ -74,7 +74,9 @@ def test_it_is_saved_carried_and_leaves_other_thresholds_to_the_rest(model, tmp_
 
 
 def test_its_lives_agree_with_simulation_and_have_gradients(analogue):
-    model = jaxrul.Mixture([analogue, jaxrul.Wiener(0.3, 0.2, 0.01, skew=1.0, direction="up")], [0.7, 0.3])
+    model = jaxrul.Mixture(
+        [analogue, jaxrul.Wiener(0.3, 0.2, 0.01, skew=1.0, bend=0.1, direction="up")], [0.7, 0.3]
+    )
     times, values = knees(4, 1).until(22).to_arrays()
 
     def life(values):
@@ -103,6 +105,17 @@ def test_a_skewed_pace_gives_nearly_a_log_normal_life(spread):
     )
     expected = stats.lognorm(0.94 * np.log1p(1.175 * spread), scale=5.0)
     assert_allclose(expected.cdf(life.quantile(levels)), levels, atol=0.02)
+
+
+@pytest.mark.parametrize("direction, sign", [("up", 1), ("down", -1)])
+def test_a_bent_life_is_that_of_a_pace_that_grows_with_wear(direction, sign):
+    model = jaxrul.Wiener(sign * 2.0, 1e-3, trend=jaxrul.Power(1.5), bend=0.4, direction=direction)
+    state = jaxrul.kalman_filter(model, jaxrul.Readings(np.array([0.0, 1.0]), sign * np.array([0.0, 2.0])))
+    path = integrate.solve_ivp(
+        lambda t, x: 3 * t**0.5 * (1 + 0.4 * (x - 2)), (1, 9), [2.0], events=lambda t, x: x[0] - 30, rtol=1e-9
+    )
+    life = jaxrul.remaining_life(model, state, sign * 30.0)
+    assert_allclose(life.quantile(0.5), path.t_events[0][0] - 1, rtol=1e-3)
 
 
 def test_a_young_fleet_allows_for_a_bend_and_says_so():

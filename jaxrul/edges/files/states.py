@@ -25,9 +25,10 @@ from .models import check_version, fingerprint
 from .writing import atomic_path
 
 FORMAT = "jaxrul-state"
-VERSION = 2
+VERSION = 3
 _KEY = "jaxrul"
 _READINGS = ("times", "values")
+_SINCE_3 = ("memory.held_since", "memory.marks")
 _CROSSINGS = ("first_crossed", "crossed_threshold")
 
 
@@ -146,6 +147,8 @@ def load_state(path: str | os.PathLike[str], model: Process) -> FleetState:
     states, covariates = blank_states(model, frame.height), model.covariates
     memory = Memory.blank(frame.height) if header["version"] > 1 else None
     targets = _state_columns(states, memory)
+    if header["version"] == 2:
+        targets = {name: one for name, one in targets.items() if not name.startswith(_SINCE_3)}
     needed = ["unit", "last_time", "last_value", *targets]
     needed += [f"{name}.{index}" for name in _CROSSINGS for index in (0, 1)]
     needed += [f"covariate.{name}" for name in covariates]

@@ -195,6 +195,7 @@ def _describe(member: Any, curve: str) -> str:
         f"Every step goes the same way, as in the {member.kind} process."
         if isinstance(member, GrowingProcess)
         else "",
+        "" if getattr(member, "bend", None) is None else "From now on, it speeds up as it wears.",
         "Readings carry measurement error." if np.any(member.noise) else "Readings are taken as exact.",
         "" if member.dof is None else "The scatter may be larger or smaller from unit to unit.",
     ]
@@ -205,10 +206,7 @@ def model(findings: Findings) -> dict[str, Any]:
     """The model in words, the candidates that it was chosen from, and its heaviest member's parameters."""
     chosen, fit = findings.about.model, findings.fit
     forms: dict[str, float] = {}
-    curve = Curve.words or ""
-    if fit and fit.members:  # `auto` takes the mean path where most units have failed, and otherwise a bend.
-        bending = any(one.name.endswith("(bending)") for one in fit.members)
-        curve = "its trend so far, and then speeds up" if bending else "the fleet's own mean path"
+    curve = "the fleet's own mean path" if fit and fit.members else Curve.words or ""
     for member, weight in chosen.components:
         form = _describe(member, curve)
         forms[form] = forms.get(form, 0.0) + float(weight)

@@ -141,16 +141,21 @@ def paths(
 def _events(shown: Fleet, fleet: Fleet, model: Process | None) -> dict[str, list[int]]:
     """The readings at which each kind of accident happened."""
     if model is not None:
-        found = histories_under(model, replace(shown, earlier=None), None).stories
+        read, found = histories_under(model, replace(shown, earlier=None), None)[:2]
     else:
         usual = measure_steps(fleet, Devices())
-        found = dict(stories(shown, usual, -1 if usual and usual.slope < 0 else 1))
+        read, found = shown, dict(stories(shown, usual, -1 if usual and usual.slope < 0 else 1))
     marks: dict[str, list[int]] = {name: [] for name in _MARKS}
     for unit, story in found.items():
-        first, end = shown.offsets[unit : unit + 2]
+        (first, end), times = (
+            shown.offsets[unit : unit + 2],
+            read.times[slice(*read.offsets[unit : unit + 2])],
+        )
+        # Stories leave out the rows that only repeat a held value.
+        rows = (first + np.searchsorted(shown.times[first:end], times)).tolist()
         for kind, start, stop, _ in story.events:
-            marks[list(_MARKS)[kind]] += range(first + start, first + max(stop, start + 1))
-        marks["unconfirmed"] += range(first + story.doubt, end) if story.if_real else []
+            marks[list(_MARKS)[kind]] += rows[start : max(stop, start + 1)]
+        marks["unconfirmed"] += rows[story.doubt :] if story.if_real else []
     if shown.earlier is not None:
         renewed = shown.units.is_in(shown.earlier.units.implode()).to_numpy() & (shown.lengths > 0)
         marks["renewal"] += shown.offsets[:-1][renewed].tolist()

@@ -5,17 +5,10 @@ import jax.numpy as jnp
 from jax.scipy.special import erfc, gammaln
 from jaxtyping import Array, PRNGKeyArray
 
+from ..special import log_ratio
 from .growth import GrowingProcess, GrowthLife
 
 _SHIFT = 8  # The saddlepoint formula is good from this shape on, so a recurrence adds it to every shape.
-
-
-def _log_ratio(z: Array) -> Array:
-    """log(1 + z)/z."""
-    small = jnp.abs(z) < 1e-4
-    return jnp.where(
-        small, 1 - z / 2 + z * z / 3, jnp.log1p(jnp.where(small, 1.0, z)) / jnp.where(small, 1.0, z)
-    )
 
 
 def _bend(e: Array) -> Array:
@@ -37,9 +30,9 @@ def _log_term(s: Array, y: Array, k: Array) -> Array:
     late = k / (1 + k * s)
     # Stirling's series for Γ(s + 1/k)/Γ(1/k), which stays exact as k tends to 0.
     rising = (
-        s * (_log_ratio(k * s) - 1) + (s - 0.5) * jnp.log1p(k * s) + (late - k) / 12 - (late**3 - k**3) / 360
+        s * (log_ratio(k * s) - 1) + (s - 0.5) * jnp.log1p(k * s) + (late - k) / 12 - (late**3 - k**3) / 360
     )
-    return s * (jnp.log(y) - jnp.log1p(k * y)) - y * _log_ratio(k * y) + rising - gammaln(s + 1)
+    return s * (jnp.log(y) - jnp.log1p(k * y)) - y * log_ratio(k * y) + rising - gammaln(s + 1)
 
 
 def _normal_score(s: Array, y: Array, k: Array) -> Array:
@@ -48,7 +41,7 @@ def _normal_score(s: Array, y: Array, k: Array) -> Array:
     skew = (_bend(gap / s) / s**2 - _bend(-gap * k) * k**2) / precision
     ratio = jnp.maximum(1 - gap * skew, jnp.finfo(s.dtype).eps)
     slope = jnp.sqrt(precision * ratio)
-    return gap * slope + skew * _log_ratio(ratio - 1) / (2 * slope)
+    return gap * slope + skew * log_ratio(ratio - 1) / (2 * slope)
 
 
 class GammaLife(GrowthLife):

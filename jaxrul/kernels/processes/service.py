@@ -26,8 +26,10 @@ class UsualSteps(Declared):
     setback: Numbers = _measured(
         "The share of the scatter in steps against the slope", "positive", default=1.0
     )
-
     noisy: Numbers = _measured("1 if readings never repeat unless their sensor is stuck", default=0.0)
+    held: Numbers = Parameter(
+        "How long a value is held from row to row, where it is", "positive", trained=False, since=3
+    ).field(default=None)
 
     def __check_init__(self) -> None:
         check_parameters(self)

@@ -47,7 +47,7 @@ class SharedTrend(Curve):
 
 
 class SharedWiener(Wiener):
-    """A Wiener model with a `SharedTrend`, a margin, a skew, and a switch for its Box-Cox transform."""
+    """A Wiener model with a `SharedTrend`, every option of its lives, and a switch for its transform."""
 
     transformed: Numbers = Parameter("1 where the transform is on", trained=False).field(default=1.0)
 
@@ -78,7 +78,7 @@ def shared_form(model: Any) -> Any:
     else:
         return model
     fields: Any = {field.name: getattr(model, field.name) for field in dataclasses.fields(Wiener)}
-    fields.update({name: 0.0 for name in ("margin", "skew") if fields[name] is None})
+    fields.update({name: 0.0 for name in ("margin", "skew", "bend") if fields[name] is None})
     fields.update(
         drift=np.reshape(model.drift, 1), drift_cov=np.reshape(model.drift_cov, (1, 1)), trend=trend
     )

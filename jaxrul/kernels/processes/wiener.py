@@ -57,6 +57,8 @@ class Wiener(SingleProcess):
             transformed scale. A last exit comes when the level is as far past. Only `auto` estimates it.
         skew: From 0 to 1, how far lives take the doubt about a unit's pace to be log-normal rather than
             normal. Only `auto` sets it.
+        bend: Lives take the pace to grow by this share of itself for each unit of further wear, on the
+            transformed scale. Filtering ignores it. Only `auto` sets it.
         effect: How covariates scale a unit's drift; see `at`.
         direction: The way wear goes, which lives take unless told otherwise.
         time_unit: The unit of age, where times were dates.
@@ -112,6 +114,13 @@ class Wiener(SingleProcess):
         "At 1, doubt about the pace is log-normal, so a unit that is wearing goes on wearing",
         trained=False,
         since=2,
+    ).field(default=None)
+    bend: Numbers = Parameter(
+        "How much the pace will grow for each unit of further wear",
+        "non-negative",
+        level=-1,
+        trained=False,
+        since=3,
     ).field(default=None)
     box_cox_scale: float = eqx.field(static=True, default=1.0, converter=float)
 
@@ -353,7 +362,10 @@ class Wiener(SingleProcess):
             diffusion_var=shielded(state.scale * model.diffusion**2),
             dof=None if state.dof is None else shielded(state.dof),
         )
-        return path if rule is None or model.skew is None else path.skewed(model.skew)
+        if rule is None:
+            return path
+        path = path if model.bend is None else path.bent(model.bend)
+        return path if model.skew is None else path.skewed(model.skew)
 
     def paths(self, state: State, rule: FailureRule) -> tuple[list[FuturePath], Array]:
         return [self.future(state, rule)], jnp.ones(1, state.dtype)

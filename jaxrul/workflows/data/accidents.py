@@ -199,6 +199,7 @@ def _weigh(
     healthiest, first = np.nanmin([np.inf, sign * past.first_value, *firsts]), sign * past.first_value
     renewed = (
         sign * size < 0
+        and level < sign * (y[-1] + size / 2)  # A unit that only stood still between readings is no newer.
         and healthiest + sign * size / 5 <= level <= np.fmax(first, healthiest) - sign * size / 5
     )
     # A unit that started off the fleet's scale, by just this much, was recalibrated and is no newer.

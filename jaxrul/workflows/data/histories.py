@@ -15,6 +15,7 @@ from .buckets import Floats, Indices
 from .devices import Devices
 from .direction import infer_direction
 from .fleet import Fleet
+from .holding import fresh_readings, usual_hold
 from .scales import on_one_scale
 from .seasons import describe_season, find_season, with_season
 from .tables.records import retimed
@@ -78,6 +79,10 @@ class Histories(NamedTuple):
             f"{count:,} {name.format('s' * (count > 1))}" for name, count in counts.items() if count
         )
         notes = [f"The fit did not take these for wear: {found}."] if found else []
+        if self.usual and self.usual.held:
+            notes.append(
+                "Values are held from row to row, as if filled forward or rounded. Repeats are left out."
+            )
         return [*notes, *self.cautions] + ([describe_season(self.season)] if self.season else [])
 
 
@@ -145,7 +150,7 @@ def read_histories(
         usual = measure_steps(fleet, devices) if accidents else None
         if usual is None:
             return Histories(fleet, {}, None, season)
-        sign = sign or (1 if usual.slope >= 0 else -1)
+        usual, sign = usual.replace(held=hold), sign or (1 if usual.slope >= 0 else -1)
         fleet, cautions = on_one_scale(fleet, usual, unusual := unusual_steps(fleet, usual))
         found = dict(stories(fleet, usual, sign, unusual=None if cautions else unusual))
         if (jump := float(devices.greatest(_common_jump(found, len(fleet), sign)))) > usual.jump:
@@ -153,7 +158,8 @@ def read_histories(
             found = dict(stories(fleet, usual, sign))
         return Histories(fleet, found, usual, season, tuple(cautions))
 
-    sign = direction and direction_sign(direction)
+    sign, hold = direction and direction_sign(direction), usual_hold(fleet, devices) if accidents else None
+    fleet = fresh_readings(fleet, hold)[0]
     found = screen(fleet, None, sign)
     if swing := find_season(lives := found.lives(), season, devices):
         lives = (found := screen(with_season(fleet, swing, -1), swing, sign)).lives()

@@ -1,4 +1,4 @@
-"""When recorded paths crossed their threshold."""
+"""What recorded paths did: their ends, their steps, and when they crossed their threshold."""
 
 from typing import Any
 
@@ -19,6 +19,11 @@ def ends(fleet: Fleet, column: Floats) -> Floats:
     found = column.take([fleet.offsets[:-1], fleet.offsets[1:] - 1], mode="clip").astype(float, copy=False)
     found[:, np.flatnonzero(fleet.lengths == 0)] = np.nan
     return found
+
+
+def steps(fleet: Fleet, column: Floats) -> Floats:
+    """The change in a column of readings from each to its unit's next."""
+    return np.delete(np.diff(column), fleet.offsets[1:][fleet.lengths > 0][:-1] - 1)
 
 
 def _past(fleet: Fleet, thresholds: Floats, sign: int) -> NDArray[np.bool_]:

@@ -1,6 +1,7 @@
 """Finds a yearly or daily swing that the units share, and takes it out of their readings."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -11,6 +12,7 @@ from . import clock
 from .buckets import Floats
 from .devices import Devices
 from .fleet import Fleet, spread_sample
+from .observed import steps
 
 SeasonChoice = Literal["auto", "yearly", "daily", "none"]
 
@@ -19,6 +21,8 @@ _UNITS, _READINGS = 60, 60_000
 _EVIDENCE = 40.0  # Twice the gain in log-likelihood that a wave must bring. Chance gives about 2.
 _LEAST_SPAN = 1.2  # In periods. Over less, a swing cannot be told from a bend in the wear.
 _HARMONICS = 3
+_OVER_DECOYS = 6.0  # A season's gain, over what a wave of another period then adds.
+_DECOYS = (0.41, 0.7, 1.6)  # Periods that no season has, as shares of its own.
 
 
 def check_season(season: str) -> None:
@@ -66,14 +70,11 @@ class _Regression:
     """
 
     def __init__(self, fleet: Fleet) -> None:
-        self.days, self.joins = _days(fleet), fleet.offsets[1:-1] - 1
+        self.days, self._steps = _days(fleet), partial(steps, fleet)
         self.unit = np.repeat(np.arange(len(fleet)), fleet.lengths - 1)
         self.gaps, self.changes = self._steps(fleet.times), self._steps(fleet.values)
         age = (fleet.times - fleet.times.min()) / np.ptp(fleet.times)
         self.bends = [self._steps(age**power) for power in (2, 3)]
-
-    def _steps(self, column: Floats) -> Floats:
-        return np.delete(np.diff(column), self.joins)
 
     def fit(self, periods: list[float]) -> tuple[float, Floats]:
         """Twice the negative log-likelihood, and the waves' cosines and sines. It is inf if they alias."""
@@ -104,6 +105,22 @@ class _Regression:
         return bool(np.linalg.eigvalsh(np.cov(np.cos(angles), np.sin(angles)))[0] > 0.03)
 
 
+def _harmonics(regression: _Regression, known: list[float], longest: float, wanted: bool) -> list[float]:
+    """The periods of the waves that this cycle has. If it is `wanted`, the first needs no evidence."""
+    found, best = [], (without := regression.fit(known)[0])
+    for period in longest / np.arange(1, 1 + _HARMONICS):
+        if not regression.shows(period):
+            break
+        if (loss := regression.fit([*known, *found, period])[0]) > best - _EVIDENCE and (found or not wanted):
+            break
+        found, best = [*found, period], loss
+    if wanted or not found:
+        return found
+    # An outage or one survey's offset moves all units at once too, but leaves as much for other periods.
+    rest = best - min(regression.fit([*known, *found, longest * share])[0] for share in _DECOYS)
+    return found if without - best > _OVER_DECOYS * rest else []
+
+
 def find_season(fleet: Fleet, choice: str, devices: Devices) -> Season | None:
     """The swing of readings that have been cleared of accidents, or None."""
     if choice in _PERIODS and fleet.origins is None:
@@ -120,17 +137,10 @@ def find_season(fleet: Fleet, choice: str, devices: Devices) -> Season | None:
     chosen: list[float] = []
     if len(sample.times) > 2 * len(sample) + 8:
         regression = _Regression(sample)
-        span, (best, waves) = np.ptp(regression.days), regression.fit([])
-        for name, longest in _PERIODS.items():
-            if choice != name and (choice != "auto" or span < _LEAST_SPAN * longest):
-                continue
-            for period in longest / np.arange(1, 1 + _HARMONICS):
-                if not regression.shows(period):
-                    break
-                loss, tried = regression.fit([*chosen, period])
-                if loss > best - _EVIDENCE and (choice == "auto" or chosen):
-                    break
-                chosen, best, waves = [*chosen, period], loss, tried
+        for name, period in _PERIODS.items():
+            if choice == name or (choice == "auto" and np.ptp(regression.days) >= _LEAST_SPAN * period):
+                chosen += _harmonics(regression, chosen, period, choice == name)
+        waves = regression.fit(chosen)[1] if chosen else np.zeros(0)
         sizes[[periods.index(period) for period in chosen]] = waves.reshape(-1, 2)
     if choice != "auto" and not devices.total(len(chosen)):
         raise InputError(

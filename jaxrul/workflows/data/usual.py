@@ -1,6 +1,5 @@
 """A fleet's usual steps, measured so that accidents do not sway them, and the steps that stand out."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ from ...kernels.processes.service import UsualSteps
 from .buckets import Floats, Indices
 from .devices import Devices
 from .fleet import Fleet, spread_sample
+from .observed import steps
 
 SURPRISE = 5.5
 """A step that is this many of the usual standard deviations off needs explaining."""
@@ -17,15 +17,10 @@ _UNITS, _STEPS = 300, 100_000
 _CHUNK = 1 << 15  # Steps at a time: few enough to stay in cache.
 
 
-def _steps(fleet: Fleet) -> Iterator[Floats]:
-    """The length of every step, and its change."""
-    return (np.delete(np.diff(column), fleet.offsets[1:-1] - 1) for column in (fleet.times, fleet.values))
-
-
 def measure_steps(fleet: Fleet, devices: Devices) -> UsualSteps | None:
     """The usual steps, or None where readings never change. Hosts agree on the median of theirs."""
     sample, own = _without_roughest(spread_sample(fleet, _UNITS)), np.full(9, np.nan)
-    gaps, changes = _steps(sample)
+    gaps, changes = steps(sample, sample.times), steps(sample, sample.values)
     if len(gaps) > 1 and changes.any() and np.abs(changes).min() < 1e100:
         resolution = np.abs(moves := changes[changes != 0]).min()
         with np.errstate(over="ignore"):

@@ -11,7 +11,7 @@ from ...kernels.parameters import Scales
 from ..data.buckets import Floats, length_classes, padded, standard_size
 from ..data.devices import Devices
 from ..data.fleet import Fleet, rectangle, spread_sample
-from ..data.observed import ends
+from ..data.observed import ends, steps
 from ..errors import InputError
 
 _MOMENT_UNITS = 300
@@ -139,7 +139,7 @@ def measure(fleet: Fleet, covariates: tuple[str, ...], devices: Devices) -> Scal
     sample = spread_sample(fleet, _MOMENT_UNITS)
     heads, tails, counts = sample.offsets[:-1], sample.offsets[1:] - 1, sample.lengths - 1
     change, duration = (column[tails] - column[heads] for column in (sample.values, sample.times))
-    dt, dy = (np.delete(np.diff(column), tails[:-1]) for column in (sample.times, sample.values))
+    dt, dy = steps(sample, sample.times), steps(sample, sample.values)
     slope = np.divide(*devices.total([change.sum(), duration.sum()]))
     error = dy - dt * np.repeat(np.where(counts > 3, change / duration, slope), counts)
     logs = np.log(sample.values[sample.values > 0])

@@ -15,6 +15,7 @@ from ...kernels.trends import Linear
 from ..data.buckets import Floats
 from ..data.devices import Devices
 from ..data.fleet import Fleet, check_fleet
+from ..data.observed import steps
 from ..errors import InputError
 from .data import box_cox_obstacle, measure, with_start
 from .plan import Plan
@@ -199,7 +200,7 @@ def _summarise(fleet: Fleet, power: float | None, reference: float) -> _Paths:
     fleet = fleet.select(fleet.lengths > 1)
     count, heads = fleet.lengths - 1, fleet.offsets[:-1]
     level = fleet.values if power is None else boxcox(fleet.values / reference, power)
-    dt, dx = (np.delete(np.diff(column), heads[1:] - 1) for column in (fleet.times, level))
+    dt, dx = steps(fleet, fleet.times), steps(fleet, level)
     starts = heads - np.arange(len(fleet))
     span = np.add.reduceat(dt, starts)
     slope = np.add.reduceat(dx, starts) / span

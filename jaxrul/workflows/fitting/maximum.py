@@ -12,6 +12,7 @@ from ...kernels.trends import Linear, Power, parts
 from ..data.buckets import Floats
 from ..data.devices import Devices
 from ..data.fleet import Fleet, spread_sample
+from ..data.observed import steps
 from ..errors import InputError
 from ..settings import Progress
 from .data import box_cox_obstacle, lay_out, measure, with_start
@@ -135,8 +136,7 @@ def _fit_others(fleet: Fleet, plan: Plan, others: set[str], kind: str, progress:
 
 def _plain_optimum(fleet: Fleet, space: Space, scales: Scales, devices: Devices) -> Floats:
     """The closed form: drift = ΣΔx / ΣΔt, and σ² = the mean of (Δx − drift·Δt)² / Δt."""
-    joins = fleet.offsets[1:][fleet.lengths > 0][:-1] - 1
-    dt, dx = (np.delete(np.diff(column), joins) for column in (fleet.times, fleet.values))
+    dt, dx = steps(fleet, fleet.times), steps(fleet, fleet.values)
     drift = np.divide(*devices.total([dx.sum(), dt.sum()]))
     variance = devices.total(np.sum((dx - drift * dt) ** 2 / dt)) / scales.readings
     vector = np.array([axis.starts[0] for axis in space.axes])

@@ -13,6 +13,7 @@ from ..data.buckets import Floats
 from ..data.direction import check_direction, infer_direction
 from ..data.fleet import Fleet, check_fleet
 from ..data.histories import Histories, every_life
+from ..data.holding import fresh_readings
 from ..data.limits import Limits, is_share, thresholds_before_fit, unit_limits
 from ..data.observed import ends, first_reading_past
 from ..data.seasons import with_season
@@ -36,12 +37,17 @@ def model_direction(model: Process, fleet: Fleet, thresholds: Floats | None) -> 
     return infer_direction(fleet, thresholds)[0]
 
 
+def _hold(model: Process, accidents: bool) -> float | None:
+    return getattr(heaviest(model).usual_steps, "held", None) if accidents else None
+
+
 def histories_under(
     model: Process, fleet: Fleet, thresholds: Floats | None, accidents: bool = True
 ) -> Histories:
     """The fleet's accidents and season, as `predict` sees them with this model."""
     season, sign = heaviest(model).season, direction_sign(model_direction(model, fleet, thresholds))
-    fleet = with_season(every_life(fleet.in_time_unit(model.time_unit), thresholds), season, -1)
+    fleet = every_life(fleet.in_time_unit(model.time_unit), thresholds)
+    fleet = with_season(fresh_readings(fleet, _hold(model, accidents))[0], season, -1)
     usual = usual_steps(model, fleet) if accidents else None
     exposed = Exposure(heaviest(model).exposure, fleet).readings(fleet)
     return Histories(fleet, dict(stories(exposed, usual, sign)), usual, season)
@@ -121,11 +127,13 @@ def advance(
     _note_earlier_lives(fleet, memory)
 
     def go_on(fleet: Fleet) -> tuple[Fleet, Followed]:
-        readings = with_season(fleet, season, -1)
+        last = None if state is None else last_readings(with_season(state.recent, season, 1))
+        readings, since = fresh_readings(fleet, _hold(model, accidents), last, memory.held_since)
+        readings, known = with_season(readings, season, -1), memory._replace(held_since=since)
         readings = readings if state is None else joined(state.recent, readings)
         usual = usual_steps(model, readings) if accidents else None
         earlier = None if state is None else state.states
-        return readings, follow(model, readings, earlier, memory, usual, sign, progress=progress)
+        return readings, follow(model, readings, earlier, known, usual, sign, progress=progress)
 
     readings, found = go_on(fleet)
     if state is not None and np.any(spoiled := is_sound(state.states) & ~is_sound(found.states)):

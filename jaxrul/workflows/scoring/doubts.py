@@ -8,21 +8,19 @@ import numpy as np
 
 from ...kernels.failure import direction_sign
 from ...kernels.processes import Process, heaviest
-from ...kernels.processes.service import UsualSteps
-from ..data.accidents import CONTEXT
 from ..data.buckets import Floats, Indices
 from ..data.chunks import put
 from ..data.fleet import Fleet
 from ..data.limits import Limits
 from ..data.observed import ends
 from ..data.stress import Exposure
-from ..data.usual import SURPRISE
 from ..settings import Progress, silent
 from .bands import band_answer
 from .filtering import States
 from .fleet_state import FleetState
 from .following import Memory, follow, some, usual_steps
 from .lives import Answer, Question, answer, levels
+from .runaways import runaways
 from .spread import spread_answer
 from .stresses import restressed
 
@@ -121,8 +119,10 @@ def _forecast(
     exposed, blank = clock.readings(recent), np.full(len(recent), np.nan)
     wait = now - np.append(exposed.times, np.nan)[np.where(settled, heads + settled - 1, -1)]
     main = _Branch(restressed(model, state.states, state.fleet), wait, limits)
-    began = memory._replace(first_time=clock.at(memory.first_time))
-    since, pace_life, pace_chance = _runaways(exposed, began, usual, asked.thresholds, sign)
+    first = np.stack([clock.at(memory.first_time), memory.first_value])
+    marks = np.stack([clock.at(memory.marks[..., 0]), memory.marks[..., 1]], axis=-1)
+    marks[recent.lengths > settled] = np.nan
+    since, pace_life, pace_chance = runaways(exposed, first, marks, usual, asked.thresholds, sign)
     fast, idle = ~np.isnan(since), now - ends(exposed, exposed.times)[1]
     times = np.column_stack([asked.times, np.nan_to_num(pace_life - idle)]) if fast.any() else asked.times
     found, upper = main.answer(model, asked._replace(times=times), progress)
@@ -149,9 +149,14 @@ def _forecast(
         some(limits, units).starting_from(real.memory.start),
     )
     branches, uppers = zip(some(main, units).answer(model, own), if_real.answer(model, own), strict=True)
-    branches = [*branches, _at_present_pace(pace_life[units], idle[units], own.times)]
+    # A lone jump, if it is real, is as likely to be the start of a runaway as a step.
+    leap_life = _life_at_last_pace(exposed, units, own.thresholds, sign)
+    leap = ~fast[units] & (recent.lengths == settled + 1)[units] & (leap_life > 0)
+    life = np.where(leap, leap_life, pace_life[units])
+    branches = [*branches, _at_present_pace(life, idle[units], own.times)]
     hurry = np.where(fast, pace_chance, 0.0)[units]
-    weights = np.stack([(1 - hurry) * (1 - chance[units]), (1 - hurry) * chance[units], hurry])
+    stepped, racing = (1 - hurry) * chance[units] * [1 - leap / 2, leap / 2]
+    weights = np.stack([(1 - hurry) * (1 - chance[units]), stepped, hurry + racing])
     found, memory, level = jax.tree.map(np.copy, (found, memory, level))
     put(found, units, _mixed(branches, weights, asked.probabilities))
     upper[units] = np.sum(weights * [np.nan_to_num(one) for one in (*uppers, hurry * 0 + (sign > 0))], axis=0)
@@ -160,45 +165,11 @@ def _forecast(
     return Forecast(found, level, memory, doubt, chance, np.where(fast, since, np.nan), upper, blank)
 
 
-def _runaways(
-    recent: Fleet, memory: Memory, usual: UsualSteps | None, thresholds: Floats, sign: int
-) -> Floats:
-    """For units whose last steps run toward failure: since when, the life at that pace, and its chance."""
-    found, last = np.full((3, len(recent)), np.nan), recent.offsets[1:] - 1
-    if usual is None or not len(recent.times):
-        return found
-
-    def surprise(early: Indices, late: Indices) -> Floats:
-        elapsed, change = (column[late] - column[early] for column in (recent.times, recent.values))
-        return sign * (change - usual.slope * elapsed) / (usual.sd(np.abs(elapsed)) + 1e-300)
-
-    units = np.flatnonzero(recent.lengths > 2)
-    units = units[surprise(np.maximum(last[units] - 3, recent.offsets[units]), last[units]) > 1.5]
-    units = units[surprise(last[units] - 1, last[units]) > 0]
-    if not len(units):
-        return found
-    rows = np.maximum(last[units] - np.arange(CONTEXT)[:, None], recent.offsets[units])
-    scores = surprise(rows[1:], rows[:-1])
-    # It began where the steps since have gained most on the usual ones, though noise may hide one or two.
-    steps = 1 + np.argmax(np.cumsum(scores - 1, axis=0), axis=0)
-    running = np.arange(len(scores))[:, None] < steps
-    start, end, latest = last[units] - steps, last[units], last[units] - np.minimum(steps, 3)
-    pace = (recent.values[end] - recent.values[latest]) / (recent.times[end] - recent.times[latest])
-    with np.errstate(divide="ignore", invalid="ignore"):
-        life = (thresholds[units] - recent.values[end]) / pace
-        before = (recent.values[start] - memory.first_value[units]) / (
-            recent.times[start] - memory.first_time[units]
-        )
-    # One jump among ordinary steps is no runaway.
-    spread = np.max(scores * running, axis=0) < 0.75 * np.sum(scores * running, axis=0)
-    fast = (
-        (surprise(start, end) > SURPRISE)
-        & spread
-        & (life > 0)
-        & (sign * pace > np.maximum(2 * sign * before, 0))
-    )
-    found[:, units[fast]] = recent.times[start[fast]], life[fast], np.minimum(0.2 * steps[fast], 0.8)
-    return found
+def _life_at_last_pace(recent: Fleet, units: Indices, thresholds: Floats, sign: int) -> Floats:
+    """NaN where the last step is not toward failure."""
+    last = recent.offsets[units + 1] - 1
+    gap, change = (column[last] - column[last - 1] for column in (recent.times, recent.values))
+    return (thresholds - recent.values[last]) * gap / np.where(sign * change > 0, change, np.nan)
 
 
 def _at_present_pace(life: Floats, idle: Floats, times: Floats) -> Answer:

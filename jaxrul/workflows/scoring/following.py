@@ -17,6 +17,7 @@ from ..data.observed import ends
 from ..data.stress import Exposure
 from ..settings import Progress, silent
 from .filtering import States, blank_states, filter_fleet
+from .runaways import MARKS, marked
 from .starts import starting_levels
 
 
@@ -35,12 +36,23 @@ class Memory(NamedTuple):
     start: Floats  # Its level at `first_time`, as its first few readings show it.
     opposite: Floats  # The limit of a band that lies against the direction of wear,
     opposite_crossed: Floats  # and the time of the first reading past it.
+    held_since: Floats  # Where values are held from row to row, the time at which its last one first showed.
+    marks: Floats  # (unit, mark, time or value): a few older readings, since its last step.
 
     @staticmethod
     def blank(count: int) -> "Memory":
         zero, nan = np.zeros(count), np.full(count, np.nan)
         events = np.zeros((count, len(Kind))), np.full((count, len(Kind)), np.nan)
-        return Memory(zero, nan, nan.copy(), zero.copy(), nan.copy(), *events, *np.full((5, count), np.nan))
+        return Memory(
+            zero,
+            nan,
+            nan.copy(),
+            zero.copy(),
+            nan.copy(),
+            *events,
+            *np.full((6, count), np.nan),
+            np.full((count, MARKS, 2), np.nan),
+        )
 
 
 class Followed(NamedTuple):
@@ -128,6 +140,12 @@ def follow(
         start = tuple(state.without_level() if turn else state for state in some(own, going))
         put(own, going, filter_fleet(model, _aged(stretch, births[units[going]]), start))
     put(after, units, own)
+    if usual is not None:
+        marks = marked(memory.marks, readings, memory.first_time, usual)
+        memory.marks[units[fresh | (np.array(list(map(len, stretches))) > 1)]] = np.nan
+        latest = with_rows(readings, units, [life[-1] for life in stretches])
+        marks[units] = marked(memory.marks[units], latest, memory.first_time[units], usual)
+        memory.marks[:] = marks
     sound = with_rows(readings, units, list(map(np.concatenate, stretches)))
     return Followed(
         after, memory, _recent(readings, units, tails), found, sound, with_rows(readings, units, wrong), fresh

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...kernels.failure import Direction, direction_sign
-from ...kernels.parameters import Scales
 from ...kernels.processes import Mixture
 from ...kernels.processes.analogue import Analogue
 from ..data.buckets import Floats
@@ -32,7 +31,7 @@ from .uncertainty import bent, curvature, widened
 _MOST_KINDS = 3
 _FEW_UNITS = 9
 _WHOLE_UNITS = 48  # Above this many, the likelihood reported is that of every reading.
-_BEND_WEIGHT, _MOST_BEND = 0.45, 0.18  # For each share of the way that is unseen, and in all.
+_BEND_WEIGHT, _MOST_BEND = 0.3, 0.18  # For each share of the way that is unseen, and in all.
 
 
 class Member(NamedTuple):
@@ -82,15 +81,17 @@ def _straight(kinds: list[FittedKind]) -> FittedKind:
     return max(steady, key=lambda kind: kind.complexity)
 
 
-def _with_bends(members: list[Member], kinds: list[FittedKind], whole: Scales, unseen: float) -> list[Member]:
+def _with_bends(members: list[Member], kinds: list[FittedKind], held: Split) -> list[Member]:
     """Add a bend that has not yet shown: to the steepest kind, and to a line in case that misleads."""
-    steepest = max(members, key=lambda one: (curvature(one.model, whole.oldest), one.weight)).kind
-    best = max(members, key=lambda one: one.weight).kind
+    oldest, best = held.sample.times.max(), max(members, key=lambda one: one.weight).kind
+    steepest = max(members, key=lambda one: (curvature(one.model, oldest), one.weight)).kind
     line = best if best.model.is_straight and best.model.box_cox is None else _straight(kinds)
     bending = [line] if steepest is line else [steepest, line]
-    for kind in bending if (weight := min(_BEND_WEIGHT * unseen, _MOST_BEND) / len(bending)) >= 0.01 else ():
-        if bend := bent(kind.model, whole.youngest, whole.oldest):
-            members = _mixed_in(members, Member(f"{kind.name} (bending)", bend, weight, kind))
+    for kind in (
+        bending if (weight := min(_BEND_WEIGHT * held.unseen, _MOST_BEND) / len(bending)) >= 0.01 else ()
+    ):
+        model = bent(kind.model, held.sample, held.sign)
+        members = _mixed_in(members, Member(f"{kind.name} (bending)", model, weight, kind))
     return members
 
 
@@ -146,7 +147,7 @@ def fit_auto(fleet: Fleet, direction: Direction, covariates: tuple[str, ...], pr
                 members, Member(f"{best.name} (wide)", widened(best.model), weight, best.kind)
             )
         if held.censored and held.trials.of_life:
-            members = _with_bends(members, field, whole, held.unseen)
+            members = _with_bends(members, field, held)
 
     kind = best.kind
     likelihood, units, readings = kind.estimate.log_likelihood, kind.units, kind.readings

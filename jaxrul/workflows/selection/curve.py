@@ -5,6 +5,7 @@ import numpy as np
 from ...kernels.processes import Wiener
 from ...kernels.processes.shared import CURVE_POINTS
 from ...kernels.trends import Curve
+from ..data import observed
 from ..data.buckets import Floats
 from ..data.fleet import Fleet
 from .uncertainty import Estimate
@@ -50,8 +51,8 @@ def fit_curve(fleet: Fleet, sign: int, random_drift: bool) -> Estimate | None:
     slopes[0] = path[1] / (ages[1] - ages[0])
     shape = CubicHermiteSpline(ages, path, slopes)(fleet.times)
 
-    counts, joins = fleet.lengths - 1, fleet.offsets[1:-1] - 1
-    dt, dx, df = (np.delete(np.diff(column), joins) for column in (fleet.times, fleet.values, shape))
+    counts = fleet.lengths - 1
+    dt, dx, df = (observed.steps(fleet, column) for column in (fleet.times, fleet.values, shape))
     unit, steps = np.repeat(np.arange(len(fleet)), counts), len(dt)
     ee, fe, ff = (np.bincount(unit, a * b / dt) for a, b in ((dx - df, dx - df), (df, dx - df), (df, df)))
     spare = steps - min(cells, np.median(counts)) - (len(fleet) - 1) * random_drift

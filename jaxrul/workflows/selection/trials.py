@@ -20,6 +20,7 @@ from ..data.fleet import Fleet
 from ..data.observed import ends, first_reading_past
 from ..programs import unoptimised
 from ..scoring.filtering import SMALL_SHAPE, filter_fleet
+from .uncertainty import on_scale
 
 _POINTS = 96
 
@@ -129,15 +130,12 @@ def lognormal_chances(trials: Trials, medians: Floats, spreads: Floats) -> Float
 
 def crossing_gaps(fleet: Fleet, model: Wiener, sign: int) -> Floats:
     """How far short of its threshold each unit's filtered level is, when its readings first reach it."""
-    from scipy.special import boxcox
-
     assert fleet.thresholds is not None
     crossing = first_reading_past(fleet, fleet.thresholds, sign, interpolate=True)
     units = np.flatnonzero(crossing > ends(fleet, fleet.times)[0])
     after = first_reading_past(fleet, fleet.thresholds, sign)[units]
     seen = fleet.select(np.tile(units, 2)).until(np.append(np.nextafter(after, -np.inf), after))
     ages, values = ends(seen, seen.times)[1], ends(seen, seen.values)[1]
-    values = values if model.box_cox is None else boxcox(values / model.box_cox_scale, model.box_cox)
-    early, late = sign * (values - filter_fleet(model, seen)[0].level).reshape(2, -1)
+    early, late = sign * (on_scale(model, values) - filter_fleet(model, seen)[0].level).reshape(2, -1)
     share = (after - crossing[units]) / (after - ages[: len(units)])
     return share * early + (1 - share) * late

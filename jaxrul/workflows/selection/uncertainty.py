@@ -5,11 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ...kernels.processes import Wiener
-from ...kernels.processes.shared import CURVE_POINTS, growth_of
-from ...kernels.trends import Curve
 from ..data.buckets import Floats
+from ..data.fleet import Fleet
+from ..data.observed import ends
 
-_BEND = 2.0  # After a bend, the log of the pace grows by this over as long as the fleet has been watched.
+_BEND = 2.0  # In a bend, the pace grows by this many times itself over as much wear as a typical unit has.
+_LEAST_WORN = 0.02  # The share of the way that a unit counts as having gone.
 _WIDE_VARIANCE = 3.0
 UNKNOWN_PACE = 0.25  # The spread of paces where a kind has none of its own, or units are too few to show it.
 
@@ -55,18 +56,16 @@ def curvature(model: Wiener, age: float) -> float:
     return float(getattr(model.trend, "rate", 0.0) * age + getattr(model.trend, "exponent", 1.0) - 1)
 
 
-def bent(model: Wiener, youngest: float, oldest: float) -> Wiener | None:
-    """The same wear up to the greatest age seen, and after it a bend that has not yet shown."""
-    if (growth := growth_of(model.trend)) is None:
-        return None
-    span, half = oldest - youngest, CURVE_POINTS // 2
-    ages = np.append(
-        youngest + span * np.linspace(0, 1, half) ** 2, oldest + span * np.geomspace(0.1, 5, half)
-    )
-    clock = np.where(ages > oldest, oldest + span * np.expm1(_BEND * (ages - oldest) / span) / _BEND, ages)
-    with np.errstate(over="ignore"):
-        values = clock**growth.exponent * np.exp(np.minimum(growth.rate * clock, growth.rate * oldest + 40))
-    spread = np.maximum(model.drift_cov, (0.1 * model.drift) ** 2)
-    return (
-        model.replace(trend=Curve(ages, values), drift_cov=spread) if np.abs(values).max() < 1e100 else None
-    )
+def on_scale(model: Wiener, values: Floats) -> Floats:
+    """The model's transform in NumPy, which spares a compilation."""
+    from scipy.special import boxcox
+
+    return values if model.box_cox is None else boxcox(values / model.box_cox_scale, model.box_cox)
+
+
+def bent(model: Wiener, fleet: Fleet, sign: int) -> Wiener:
+    """The same wear so far, and from now on a bend that has not yet shown."""
+    assert fleet.thresholds is not None
+    (first, last), limits = on_scale(model, ends(fleet, fleet.values)), on_scale(model, fleet.thresholds)
+    worn = max(np.median(sign * (last - first)), _LEAST_WORN * np.median(np.abs(limits - first)))
+    return model.replace(bend=_BEND / worn)

@@ -1,0 +1,69 @@
+"""Values that are held from row to row: filled forward by an export, or rounded too coarsely to move.
+
+A repeat is then no new reading. But a value that lasts far longer than usual does show that wear is slow.
+"""
+
+import numpy as np
+
+from .buckets import Floats
+from .devices import Devices
+from .fleet import Fleet, spread_sample
+from .observed import ends, steps
+
+_UNITS = 300
+_LEAST_ROWS = 1.8  # For each change. Rounding with fewer passes for noise.
+_FINE = 4  # The median change over the least, where rounding cannot be the cause of repeats.
+_PATIENCE = 2  # A repeat counts once in as many usual holds.
+
+
+def usual_hold(fleet: Fleet, devices: Devices) -> float | None:
+    """How long a value lasts, or None if few rows repeat the row before."""
+    sample = spread_sample(fleet, _UNITS)
+    moves = np.abs(steps(sample, sample.values))
+    hold = 0.0
+    if 0 < np.count_nonzero(moves) < len(moves):
+        changes = sample.where(_changed(sample))
+        # A first value may last for another reason, such as wear that is not yet large enough to see.
+        first = np.zeros(len(changes.times), bool)
+        first[changes.offsets[:-1][changes.lengths > 2]] = True
+        changes = changes.where(~first)
+        (since, until), counts = ends(changes, changes.times), changes.lengths - 1
+        rows = sample.until(until).lengths - sample.until(since).lengths
+        fine = np.median(moves[moves > 0]) > _FINE * moves[moves > 0].min()
+        if np.quantile((rows / np.maximum(counts, 1))[counts > 0], 0.85 if fine else 0.5) >= _LEAST_ROWS and (
+            fine or np.median(counts) > 1
+        ):
+            holding = changes.select(rows >= _LEAST_ROWS * counts)
+            hold = np.quantile(steps(holding, holding.times), 0.9)
+    return float(devices.greatest(hold)) or None
+
+
+def _changed(fleet: Fleet, before: Floats | None = None) -> np.ndarray:
+    """A value may have been through a season's removal and back, and lost its last digit."""
+    return ~np.isclose(fleet.values, _previous(fleet, fleet.values, before), rtol=1e-14, atol=0)
+
+
+def _previous(fleet: Fleet, column: Floats, before: Floats | None) -> Floats:
+    earlier, read = np.roll(column, 1), fleet.lengths > 0
+    earlier[fleet.offsets[:-1][read]] = np.nan if before is None else before[read]
+    return earlier
+
+
+def fresh_readings(
+    fleet: Fleet, hold: float | None, last: tuple[Floats, Floats] | None = None, since: Floats | None = None
+) -> tuple[Fleet, Floats]:
+    """The readings that are news, and the time since which each unit has shown its last value.
+
+    To go on from an earlier batch, give each unit's `last` time and value, and that time.
+    """
+    since = np.full(len(fleet), np.nan) if since is None else since
+    if hold is None:
+        return fleet, since
+    time, value = last or (None, None)
+    changed, heads = _changed(fleet, value), np.repeat(fleet.offsets[:-1], fleet.lengths)
+    latest = np.maximum.accumulate(np.where(changed, np.arange(len(changed)), -1))
+    began = np.where(latest >= heads, fleet.times[latest], np.repeat(since, fleet.lengths))
+    now, then = (
+        (times - began) // (_PATIENCE * hold) for times in (fleet.times, _previous(fleet, fleet.times, time))
+    )
+    return fleet.where(changed | (now != then)), np.where(fleet.lengths > 0, ends(fleet, began)[1], since)
