@@ -3,6 +3,7 @@ import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 from polars.testing import assert_frame_equal
+from scipy import stats
 
 import jaxrul
 from tests.accidents.planting import plant
@@ -82,12 +83,12 @@ def test_a_jump_toward_failure_is_allowed_for_and_believed_as_it_lasts():
     assert 0.1 < chances[0] < chances[1] < 0.5 < 0.8 < chances[2] < chances[3] == 1
 
 
-def test_the_life_of_an_unconfirmed_jump_is_the_mixture_of_both_explanations():
+def test_the_life_of_an_unconfirmed_jump_is_the_mixture_of_its_explanations():
     times, values = history(2, units=1)
     model = jaxrul.Wiener(1.0, 0.2, 0.04, 0.15, direction="up")
     before = jaxrul.kalman_filter(model, jaxrul.Readings(times[:, :-1], values[:, :-1]))
     values[0, -1] += 10
-    row = jaxrul.predict(model, fleet_of(times, values), LIMIT, quantiles=[0.1, 0.5, 0.9], horizon=25.0).row(
+    row = jaxrul.predict(model, fleet_of(times, values), LIMIT, quantiles=[0.05, 0.5, 0.9], horizon=25.0).row(
         0
     )
     stepped = before.replace(
@@ -95,8 +96,10 @@ def test_the_life_of_an_unconfirmed_jump_is_the_mixture_of_both_explanations():
     )
     wrong, real = (jaxrul.remaining_life(model, state, LIMIT) for state in (before, stepped))
     at = np.array([*row[3:6], 25.0])
-    expected = 0.8 * wrong.cdf(at + times[0, -1] - times[0, -2]) + 0.2 * real.cdf(at)
-    assert_allclose([0.1, 0.5, 0.9, row[-2]], expected, atol=2e-3)
+    expected = 0.8 * wrong.cdf(at + times[0, -1] - times[0, -2]) + 0.1 * real.cdf(at)
+    pace = np.diff(values[0, -2:]) / np.diff(times[0, -2:])
+    expected += 0.1 * stats.lognorm(0.6, scale=(LIMIT - values[0, -1]) / pace).cdf(at)
+    assert_allclose([0.05, 0.5, 0.9, row[-2]], expected, atol=2e-3)
 
 
 @pytest.mark.parametrize(

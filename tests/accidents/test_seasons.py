@@ -31,6 +31,15 @@ def test_a_swing_is_found_reported_saved_and_not_taken_for_wear(period, tmp_path
     )
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_an_outage_of_the_whole_plant_is_no_season(seed):
+    random, days = np.random.default_rng(seed), np.arange(0, 700, 7)
+    running = days - np.clip(days - 540, 0, 120)
+    values = random.normal(0.01, 0.002, (20, 1)) * running + random.normal(0, 0.05, (20, len(days)))
+    fleet = fleet_of(np.tile(np.datetime64("2020-01-01") + days, (20, 1)), values)
+    assert jaxrul.fit(fleet, "plain").model.season is None
+
+
 @pytest.mark.parametrize(
     "settings", [{}, {"diffusion": 1.0, "noise": 0.0}, {"trend": lambda t: np.exp(t / 20), "diffusion": 0.01}]
 )

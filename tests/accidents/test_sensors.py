@@ -34,6 +34,20 @@ def test_a_unit_that_changes_scale_spoils_no_other(seed, factor):
     assert "unit of measure of unit 0:" in notes
 
 
+@pytest.mark.parametrize("factor", [2.54, 25.4, 1 / 25.4, 1000])
+def test_a_fleet_that_changes_its_unit_of_measure_is_refused(factor):
+    times, values = falling(0)
+    values[:6, 40:] *= factor
+    with pytest.raises(jaxrul.InputError, match="unit of measure seems to change: readings of 6 of 8"):
+        scored(times, values)
+
+
+def test_units_that_are_all_renewed_alike_have_not_changed_their_unit_of_measure():
+    times, values = falling(0)
+    values = 5 + np.tile(100 - values[:, :30], 2) * 3
+    assert scored(times, values, 40.0)[0]["note"].str.starts_with("renewed").all()
+
+
 @pytest.mark.parametrize("threshold", [LIMIT, "80%"])
 @pytest.mark.parametrize("count", [4, 15])
 def test_zeros_before_the_sensor_is_on_are_left_out(count, threshold):

@@ -95,7 +95,7 @@ def test_a_bend_weighs_less_as_units_show_more_of_the_way():
         weight_of(jaxrul.fit(fleet, "auto", threshold=limit), "bending")
         for limit in (4 * worn[-1], 1.15 * worn[-1], worn[-3])
     )
-    assert far > 0.15 > near > shown == 0
+    assert far > 0.15 > near > 0.05 > shown
 
 
 @double_precision()

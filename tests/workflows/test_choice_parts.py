@@ -18,7 +18,7 @@ from tests.fleets import fleet_of, paths, readings_of, simulated
 def test_the_curves_closed_form_is_the_filters_likelihood(sign, random_drift):
     spread = 0.2 * random_drift
     fleet = simulated(0, units=400, drift=sign, drift_sd=spread, noise=0.0, trend=lambda t: t + np.sin(t))
-    model, _, likelihood, _ = fit_curve(fleet, sign, random_drift)
+    model, _, likelihood, *_ = fit_curve(fleet, sign, random_drift)
     plug_in = model.replace(diffusion=model.diffusion / np.sqrt(1 + 1 / 400))
     assert_allclose(likelihood, jaxrul.log_likelihood(plug_in, readings_of(fleet)).sum(), rtol=1e-10)
     # Standard errors are 0.004 and 0.009, and joining readings by lines rounds the curve a little.

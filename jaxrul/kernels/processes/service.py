@@ -27,6 +27,9 @@ class UsualSteps(Declared):
         "The share of the scatter in steps against the slope", "positive", default=1.0
     )
     noisy: Numbers = _measured("1 if readings never repeat unless their sensor is stuck", default=0.0)
+    wander: Numbers = Parameter(
+        "The scatter that grows with time, as long spans show it", "non-negative", trained=False, since=3
+    ).field(default=None)
     held: Numbers = Parameter(
         "How long a value is held from row to row, where it is", "positive", trained=False, since=3
     ).field(default=None)

@@ -16,7 +16,7 @@ from .devices import Devices
 from .direction import infer_direction
 from .fleet import Fleet
 from .holding import fresh_readings, usual_hold
-from .scales import on_one_scale
+from .scales import check_one_unit_of_measure, on_one_scale
 from .seasons import describe_season, find_season, with_season
 from .tables.records import retimed
 from .usual import measure_steps, unusual_steps
@@ -160,6 +160,8 @@ def read_histories(
 
     sign, hold = direction and direction_sign(direction), usual_hold(fleet, devices) if accidents else None
     fleet = fresh_readings(fleet, hold)[0]
+    if accidents:
+        check_one_unit_of_measure(fleet)
     found = screen(fleet, None, sign)
     if swing := find_season(lives := found.lives(), season, devices):
         lives = (found := screen(with_season(fleet, swing, -1), swing, sign)).lives()

@@ -3,12 +3,15 @@
 import numpy as np
 
 from ...kernels.processes.service import UsualSteps
+from ..errors import InputError
 from .buckets import Floats, Indices
-from .fleet import Fleet
+from .fleet import Fleet, spread_sample
+from .tables.labels import named
 from .usual import SURPRISE, is_rescaled
 
 # In the usual standard deviations: the leap that begins such a stretch, and its median scatter.
 _LEAP, _SCATTER = 15.0, 2.5
+_UNITS, _LEAST_FACTOR = 100, 2.1
 _WINDOW, _CALM = 8, 5  # Steps that show such scatter, and that show its end.
 
 
@@ -29,6 +32,36 @@ def _stretch(times: Floats, values: Floats, usual: UsualSteps) -> slice | None:
     return None
 
 
+def check_one_unit_of_measure(fleet: Fleet) -> None:
+    """Raises if over a third of the units have their readings, and their steps, multiplied alike."""
+    sample, near = spread_sample(fleet, _UNITS), np.arange(-_WINDOW // 2, _WINDOW // 2 + 1)
+    with np.errstate(all="ignore"):
+        logs = np.diff(np.log(np.abs(sample.values)))
+        leaps = np.flatnonzero(np.abs(logs) > np.log(_LEAST_FACTOR))
+        units = np.searchsorted(sample.offsets, leaps, "right") - 1
+        inside = (leaps + near[0] >= sample.offsets[units]) & (
+            leaps + near[-1] + 1 < sample.offsets[units + 1]
+        )
+        leaps, units = leaps[inside], units[inside]
+        alone = np.sum(~(np.abs(logs[leaps[:, None] + near]) < 0.25), axis=1) == 1
+        leaps, units = leaps[alone], units[alone]
+        if not len(leaps):
+            return
+        factor = np.quantile(logs[leaps], 0.5, method="lower")
+        alike = np.abs(logs[leaps] - factor) < 0.1
+        sizes = np.abs(np.diff(sample.values))[leaps[alike, None] + near]
+        # A renewal or a recalibration leaves the steps as large as they were.
+        scaled = abs(np.log(sizes[:, near > 0].mean() / sizes[:, near < 0].mean()) / factor - 1) < 0.3
+    if scaled and (count := len(set(units[alike]))) > max(len(sample) / 3, 1):
+        unit, row = sample.units[int(units[alike][0])], leaps[alike][0] + 1
+        raise InputError(
+            f"The unit of measure seems to change: readings of {count} of {len(sample)} units are multiplied "
+            f"by about {np.exp(factor):.3g}, as unit {unit} goes from {sample.values[row - 1]:g} to "
+            f"{sample.values[row]:g} at age {sample.times[row]:g}. Put all readings on the threshold's "
+            "scale. If that is wear, give --no-accidents (in Python, accidents=False)."
+        )
+
+
 def on_one_scale(fleet: Fleet, usual: UsualSteps, unusual: Indices) -> tuple[Fleet, list[str]]:
     """The fleet without such stretches, and a note on them. If a third of units have one, they are wear."""
     units, counts = np.unique(np.searchsorted(fleet.offsets, unusual, "right") - 1, return_counts=True)
@@ -43,9 +76,8 @@ def on_one_scale(fleet: Fleet, usual: UsualSteps, unusual: Indices) -> tuple[Fle
     keep = np.ones(len(fleet.times), bool)
     for rows in found.values():
         keep[rows] = False
-    named = ", ".join(map(str, fleet.units.gather(list(found)[:5])))
-    named += f" and {len(found) - 5:,} more" * (len(found) > 5)
     return fleet.where(keep), [
-        f"Check the sensor and the unit of measure of unit {named}: {np.sum(~keep):,} readings scatter "
-        "far more than the fleet's. The fit leaves them out, but the unit's own life rests on them."
+        f"Check the sensor and the unit of measure of unit {named(fleet.units.gather(list(found)))}: "
+        f"{np.sum(~keep):,} readings scatter far more than the fleet's. The fit leaves them out, but the "
+        "unit's own life rests on them."
     ]

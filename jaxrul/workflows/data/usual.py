@@ -19,7 +19,7 @@ _CHUNK = 1 << 15  # Steps at a time: few enough to stay in cache.
 
 def measure_steps(fleet: Fleet, devices: Devices) -> UsualSteps | None:
     """The usual steps, or None where readings never change. Hosts agree on the median of theirs."""
-    sample, own = _without_roughest(spread_sample(fleet, _UNITS)), np.full(9, np.nan)
+    sample, own = _without_roughest(spread_sample(fleet, _UNITS)), np.full(10, np.nan)
     gaps, changes = steps(sample, sample.times), steps(sample, sample.values)
     if len(gaps) > 1 and changes.any() and np.abs(changes).min() < 1e100:
         resolution = np.abs(moves := changes[changes != 0]).min()
@@ -31,12 +31,36 @@ def measure_steps(fleet: Fleet, devices: Devices) -> UsualSteps | None:
         fine = 30 * resolution < usual.noise and len(moves) > len(changes) / 2
         noisy = fine and min(np.mean(moves > 0), np.mean(moves < 0)) > 0.02
         scatter = usual.slope_sd, usual.diffusion, usual.noise
-        own[:] = usual.slope, *scatter, usual.jump, *_starting_range(sample, usual), usual.setback, noisy
+        own[:] = (
+            usual.slope,
+            *scatter,
+            usual.jump,
+            *_starting_range(sample, usual),
+            usual.setback,
+            noisy,
+            _wander(sample, usual),
+        )
     found = devices.gather(own)
     if not len(found := found[~np.isnan(found[:, 0])]):
         return None
     agreed = np.median(found, axis=0)
-    return UsualSteps(*agreed[:5], firsts=agreed[5:7], setback=agreed[7], noisy=np.floor(agreed[8]))
+    return UsualSteps(
+        *agreed[:5], firsts=agreed[5:7], setback=agreed[7], noisy=np.floor(agreed[8]), wander=agreed[9]
+    )
+
+
+def _wander(fleet: Fleet, usual: UsualSteps) -> float:
+    """The diffusion that changes of pace from one sixth of a history to the next imply, with room to spare.
+
+    Single steps cannot tell noise from diffusion, so they overstate how far most units stray in the long run.
+    """
+    units = np.flatnonzero(fleet.lengths > 12)
+    if len(units) < 2:
+        return float(usual.diffusion)
+    rows = fleet.offsets[units, None] + (fleet.lengths[units, None] - 1) * np.arange(7) // 6
+    spans = np.diff(fleet.times[rows])
+    turns = np.diff(np.diff(fleet.values[rows]) / spans) / np.sqrt(1 / spans[:, 1:] + 1 / spans[:, :-1])
+    return max(2 * float(np.median(np.abs(turns))), float(usual.diffusion) / 4)
 
 
 def _without_roughest(fleet: Fleet) -> Fleet:

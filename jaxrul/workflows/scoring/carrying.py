@@ -18,6 +18,7 @@ from ..data.limits import Limits, is_share, thresholds_before_fit, unit_limits
 from ..data.observed import ends, first_reading_past
 from ..data.seasons import with_season
 from ..data.stress import Exposure
+from ..data.tables.labels import named
 from ..errors import InputError
 from ..settings import Progress, double_precision, silent
 from .filtering import check_model, is_sound
@@ -139,7 +140,7 @@ def advance(
     if state is not None and np.any(spoiled := is_sound(state.states) & ~is_sound(found.states)):
         readings, found = go_on(fleet := fleet.until(np.where(spoiled, -np.inf, np.inf)))
         notes.append(
-            f"Left out the new readings of unit {', '.join(map(str, fleet.units.filter(spoiled).head(5)))}: "
+            f"Left out the new readings of unit {named(fleet.units.filter(spoiled))}: "
             "the model cannot take one, as Box-Cox cannot take a value below 0, nor a gamma process a "
             "step backwards. Correct it and run again."
         )
@@ -149,7 +150,7 @@ def advance(
         wild := waiting & (last_readings(fleet)[1] < 0) & (heaviest(model).box_cox is not None)
     ):
         notes.append(
-            f"The last reading of unit {', '.join(map(str, fleet.units.filter(wild).head(5)))} is below 0, "
+            f"The last reading of unit {named(fleet.units.filter(wild))} is below 0, "
             "which Box-Cox cannot take. It is held back, and a later batch may correct it."
         )
 
@@ -175,7 +176,7 @@ def advance(
         start, now = sign * found.memory.first_value, sign * last[1]
         if np.any(contrary := (start > now) & (start > sign * fleet.thresholds)):
             notes.append(
-                f"Unit {', '.join(map(str, fleet.units.filter(contrary).head(5)))} starts past its threshold "
+                f"Unit {named(fleet.units.filter(contrary))} starts past its threshold "
                 f"and moves toward it. Wear goes {direction} for the whole fleet, so it counts as failed. "
                 "If it wears the other way, score it apart."
             )

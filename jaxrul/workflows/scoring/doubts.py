@@ -122,7 +122,7 @@ def _forecast(
     first = np.stack([clock.at(memory.first_time), memory.first_value])
     marks = np.stack([clock.at(memory.marks[..., 0]), memory.marks[..., 1]], axis=-1)
     marks[recent.lengths > settled] = np.nan
-    since, pace_life, pace_chance = runaways(exposed, first, marks, usual, asked.thresholds, sign)
+    since, pace_life, pace_chance = runaways(model, exposed, first, marks, usual, asked.thresholds, sign)
     fast, idle = ~np.isnan(since), now - ends(exposed, exposed.times)[1]
     times = np.column_stack([asked.times, np.nan_to_num(pace_life - idle)]) if fast.any() else asked.times
     found, upper = main.answer(model, asked._replace(times=times), progress)

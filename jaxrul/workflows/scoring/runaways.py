@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ...kernels.processes import Mixture, Process
 from ...kernels.processes.service import UsualSteps
 from ..data.accidents import CONTEXT
 from ..data.buckets import Floats, Indices
@@ -35,7 +36,13 @@ def marked(marks: Floats, fleet: Fleet, first_times: Floats, usual: UsualSteps) 
 
 
 def runaways(
-    recent: Fleet, first: Floats, marks: Floats, usual: UsualSteps | None, thresholds: Floats, sign: int
+    model: Process,
+    recent: Fleet,
+    first: Floats,
+    marks: Floats,
+    usual: UsualSteps | None,
+    thresholds: Floats,
+    sign: int,
 ) -> Floats:
     """Since when each unit has worn faster, its life at that pace and the chance of that, as rows; or NaN.
 
@@ -44,7 +51,11 @@ def runaways(
     if usual is None or not len(recent.times):
         return np.full((3, len(recent)), np.nan)
     sudden = _sudden(recent, first, usual, thresholds, sign)
-    return np.where(np.isnan(sudden), _lasting(recent, first, marks, usual, thresholds, sign), sudden)
+    # A named kind is taken at its word on the shape of wear.
+    if usual.wander is None or not isinstance(model, Mixture):
+        return sudden
+    lasting = _lasting(recent, first, marks, usual, thresholds, sign)
+    return np.where(np.isnan(sudden), lasting, sudden)
 
 
 def _lasting(
@@ -61,7 +72,7 @@ def _lasting(
                 (time <= early) & (age > 0) & (pace > _LASTING_PACE * np.maximum(before, 0))
             )
             time, elapsed, age, pace, before = (one[units] for one in (time, elapsed, age, pace, before))
-            variance = sum((usual.noise / span) ** 2 + usual.diffusion**2 / span for span in (elapsed, age))
+            variance = sum((usual.noise / span) ** 2 + usual.wander**2 / span for span in (elapsed, age))
             score, life = (pace - before) / np.sqrt(variance), sign * (thresholds - level)[units] / pace
         fast = (score > best[units]) & (life > 0)
         best[units[fast]], found[:2, units[fast]] = score[fast], (time[fast], life[fast])

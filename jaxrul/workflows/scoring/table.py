@@ -16,6 +16,7 @@ from ..data.chunks import chunk_size, for_each_chunk, put, take
 from ..data.fleet import Fleet, check_fleet
 from ..data.limits import Limits, first_reading_outside, is_band
 from ..data.seasons import with_season
+from ..data.tables.labels import named
 from ..errors import InputError
 from ..fitting.line import NO_INTERVAL
 from ..settings import Progress, double_precision, silent
@@ -219,10 +220,6 @@ def _check_thresholds(model: Process, limits: Limits) -> None:
 def _warn_of_unscored(model: Process, units: Fleet, unscored: Any, limits: Limits) -> None:
     if not unscored.any():
         return
-    labels = units.units.filter(unscored)
-    named = ", ".join(map(str, labels.head(5))) + (
-        f" and {len(labels) - 5:,} more" if len(labels) > 5 else ""
-    )
     cause = "Its times or values are outside the range of the model's trend."
     if any(member.box_cox is not None for member in members_of(model)):
         cause = (
@@ -233,4 +230,4 @@ def _warn_of_unscored(model: Process, units: Fleet, unscored: Any, limits: Limit
         cause = "One of its readings goes backwards, which wear that only grows cannot. Correct the reading."
     if np.isnan(limits.level[unscored]).all():
         cause = "Its starting level is 0, or on the other side of 0 from the rest, so it has no such share."
-    warnings.warn(f"No life for unit {named}. {cause}", stacklevel=4)
+    warnings.warn(f"No life for unit {named(units.units.filter(unscored))}. {cause}", stacklevel=4)

@@ -31,7 +31,10 @@ from .uncertainty import bent, curvature, widened
 _MOST_KINDS = 3
 _FEW_UNITS = 9
 _WHOLE_UNITS = 48  # Above this many, the likelihood reported is that of every reading.
-_BEND_WEIGHT, _MOST_BEND = 0.3, 0.18  # For each share of the way that is unseen, and in all.
+_BEND_WEIGHTS = (
+    (0.0, 0.6),
+    (0.03, 0.18),
+)  # The share of the way that is unseen, and the weight there.
 
 
 class Member(NamedTuple):
@@ -81,18 +84,12 @@ def _straight(kinds: list[FittedKind]) -> FittedKind:
     return max(steady, key=lambda kind: kind.complexity)
 
 
-def _with_bends(members: list[Member], kinds: list[FittedKind], held: Split) -> list[Member]:
-    """Add a bend that has not yet shown: to the steepest kind, and to a line in case that misleads."""
-    oldest, best = held.sample.times.max(), max(members, key=lambda one: one.weight).kind
-    steepest = max(members, key=lambda one: (curvature(one.model, oldest), one.weight)).kind
-    line = best if best.model.is_straight and best.model.box_cox is None else _straight(kinds)
-    bending = [line] if steepest is line else [steepest, line]
-    for kind in (
-        bending if (weight := min(_BEND_WEIGHT * held.unseen, _MOST_BEND) / len(bending)) >= 0.01 else ()
-    ):
-        model = bent(kind.model, held.sample, held.sign)
-        members = _mixed_in(members, Member(f"{kind.name} (bending)", model, weight, kind))
-    return members
+def _with_bend(members: list[Member], kinds: list[FittedKind], held: Split) -> list[Member]:
+    """Add a bend that has not yet shown: to the steepest kind, or to a straight line if all of them slow."""
+    chosen = [one.kind for one in sorted(members, key=lambda one: -one.weight)]
+    kind = max([*chosen, _straight(kinds)], key=lambda one: curvature(one.model, held.sample.times.max()))
+    model, weight = bent(kind.model, held.sample, held.sign), np.interp(held.unseen, *_BEND_WEIGHTS)
+    return _mixed_in(members, Member(f"{kind.name} (bending)", model, float(weight), kind))
 
 
 def _with_precedents(members: list[Member], base: FittedKind, held: Split, large: bool) -> list[Member]:
@@ -147,7 +144,7 @@ def fit_auto(fleet: Fleet, direction: Direction, covariates: tuple[str, ...], pr
                 members, Member(f"{best.name} (wide)", widened(best.model), weight, best.kind)
             )
         if held.censored and held.trials.of_life:
-            members = _with_bends(members, field, held)
+            members = _with_bend(members, field, held)
 
     kind = best.kind
     likelihood, units, readings = kind.estimate.log_likelihood, kind.units, kind.readings

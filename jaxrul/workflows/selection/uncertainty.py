@@ -9,7 +9,7 @@ from ..data.buckets import Floats
 from ..data.fleet import Fleet
 from ..data.observed import ends
 
-_BEND = 2.0  # In a bend, the pace grows by this many times itself over as much wear as a typical unit has.
+_BEND = 1.4  # In a bend, the pace grows by this many times itself over as much wear as a typical unit has.
 _LEAST_WORN = 0.02  # The share of the way that a unit counts as having gone.
 _WIDE_VARIANCE = 3.0
 UNKNOWN_PACE = 0.25  # The spread of paces where a kind has none of its own, or units are too few to show it.

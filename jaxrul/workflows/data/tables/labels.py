@@ -115,3 +115,8 @@ def _sort_key(labels: pl.Series) -> pl.Series:
         return numbers
     padded = labels.str.to_lowercase().str.replace_all(r"[0-9]+", "0" * 19 + "${0}")
     return padded.str.replace_all(r"0*([0-9]{20})", "${1}")
+
+
+def named(units: pl.Series) -> str:
+    """The first few labels, for a message."""
+    return ", ".join(map(str, units.head(5))) + f" and {len(units) - 5:,} more" * (len(units) > 5)
