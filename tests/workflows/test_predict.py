@@ -176,17 +176,25 @@ def test_tables_come_back_as_they_went_in(library):
 
 
 @pytest.mark.parametrize(
-    ("name", "threshold"),
-    [("auto", 14.0), ("stress", 5.0), ("gamma", 40.0), ("limit", None), ("season", 88.0)],
+    ("sample", "threshold"),
+    [
+        ("2/auto", 14.0),
+        ("2/stress", 5.0),
+        ("2/gamma", 40.0),
+        ("2/limit", None),
+        ("2/season", 88.0),
+        ("3/young", 30.0),
+    ],
 )
-def test_files_of_format_version_2_still_open(name, threshold, tmp_path):
-    folder = ROOT / "tests" / "saved" / "2"
+def test_files_of_later_format_versions_still_open(sample, threshold, tmp_path):
+    version, name = sample.split("/")
+    folder = ROOT / "tests" / "saved" / version
     model = jaxrul.load(folder / f"{name}.json")
     jaxrul.save(model, tmp_path / "again.json")
     saved, again = (
         json.loads(path.read_text()) for path in (folder / f"{name}.json", tmp_path / "again.json")
     )
-    assert saved["version"] == 2 and again["model"] == saved["model"]
+    assert saved["version"] == int(version) and again["model"] == saved["model"]
     table = jaxrul.predict(model, jaxrul.load_state(folder / f"{name}.parquet", model), threshold)
     expected = pl.read_csv(folder / f"{name}.csv")
     assert table["note"].fill_null("").to_list() == expected["note"].fill_null("").to_list()
