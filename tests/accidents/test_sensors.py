@@ -44,7 +44,7 @@ def test_a_fleet_that_changes_its_unit_of_measure_is_refused(factor):
 
 def test_units_that_are_all_renewed_alike_have_not_changed_their_unit_of_measure():
     times, values = falling(0)
-    values = 5 + np.tile(100 - values[:, :30], 2) * 3
+    values = 2 * np.exp(np.tile(100 - values[:, :30], 2) / 5)  # Steps grow with the level.
     assert scored(times, values, 40.0)[0]["note"].str.starts_with("renewed").all()
 
 

@@ -150,7 +150,7 @@ def read_histories(
         usual = measure_steps(fleet, devices) if accidents else None
         if usual is None:
             return Histories(fleet, {}, None, season)
-        usual, sign = usual.replace(held=hold), sign or (1 if usual.slope >= 0 else -1)
+        usual, sign = hold.saved_in(usual) if hold else usual, sign or (1 if usual.slope >= 0 else -1)
         fleet, cautions = on_one_scale(fleet, usual, unusual := unusual_steps(fleet, usual))
         found = dict(stories(fleet, usual, sign, unusual=None if cautions else unusual))
         if (jump := float(devices.greatest(_common_jump(found, len(fleet), sign)))) > usual.jump:

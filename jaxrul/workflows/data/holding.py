@@ -1,10 +1,14 @@
 """Values that are held from row to row: filled forward by an export, or rounded too coarsely to move.
 
-A repeat is then no new reading. But a value that lasts far longer than usual does show that wear is slow.
+A repeat is then no new reading. But with rounding, a value that lasts far longer than usual shows slow wear.
 """
 
-import numpy as np
+from typing import NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
+from ...kernels.processes.service import UsualSteps
 from .buckets import Floats
 from .devices import Devices
 from .fleet import Fleet, spread_sample
@@ -13,14 +17,30 @@ from .observed import ends, steps
 _UNITS = 300
 _LEAST_ROWS = 1.8  # For each change. Rounding with fewer passes for noise.
 _FINE = 4  # The median change over the least, where rounding cannot be the cause of repeats.
-_PATIENCE = 2  # A repeat counts once in as many usual holds.
+_PATIENCE = 2  # In usual holds.
 
 
-def usual_hold(fleet: Fleet, devices: Devices) -> float | None:
-    """How long a value lasts, or None if few rows repeat the row before."""
+class Hold(NamedTuple):
+    time: float  # How long a value usually lasts, at most.
+    fine: bool  # Whether readings are too fine for rounding to be the cause.
+
+    @staticmethod
+    def of(usual: UsualSteps | None) -> "Hold | None":
+        return None if usual is None or usual.held is None else Hold(float(usual.held), bool(usual.noisy))
+
+    def saved_in(self, usual: UsualSteps) -> UsualSteps:
+        return usual.replace(held=self.time, noisy=float(self.fine))
+
+    def outlasted(self, elapsed: Floats) -> NDArray[np.bool_]:
+        """Whether a value that has lasted this long is that of a stuck sensor."""
+        return self.fine & (elapsed > _PATIENCE * self.time)
+
+
+def usual_hold(fleet: Fleet, devices: Devices) -> Hold | None:
+    """None if few rows repeat the row before."""
     sample = spread_sample(fleet, _UNITS)
     moves = np.abs(steps(sample, sample.values))
-    hold = 0.0
+    hold, fine = 0.0, False
     if 0 < np.count_nonzero(moves) < len(moves):
         changes = sample.where(_changed(sample))
         # A first value may last for another reason, such as wear that is not yet large enough to see.
@@ -35,10 +55,11 @@ def usual_hold(fleet: Fleet, devices: Devices) -> float | None:
         ):
             holding = changes.select(rows >= _LEAST_ROWS * counts)
             hold = np.quantile(steps(holding, holding.times), 0.9)
-    return float(devices.greatest(hold)) or None
+    hold, fine = devices.greatest([hold, fine and hold > 0])
+    return Hold(float(hold), bool(fine)) if hold else None
 
 
-def _changed(fleet: Fleet, before: Floats | None = None) -> np.ndarray:
+def _changed(fleet: Fleet, before: Floats | None = None) -> NDArray[np.bool_]:
     """A value may have been through a season's removal and back, and lost its last digit."""
     return ~np.isclose(fleet.values, _previous(fleet, fleet.values, before), rtol=1e-14, atol=0)
 
@@ -50,7 +71,7 @@ def _previous(fleet: Fleet, column: Floats, before: Floats | None) -> Floats:
 
 
 def fresh_readings(
-    fleet: Fleet, hold: float | None, last: tuple[Floats, Floats] | None = None, since: Floats | None = None
+    fleet: Fleet, hold: Hold | None, last: tuple[Floats, Floats] | None = None, since: Floats | None = None
 ) -> tuple[Fleet, Floats]:
     """The readings that are news, and the time since which each unit has shown its last value.
 
@@ -64,6 +85,7 @@ def fresh_readings(
     latest = np.maximum.accumulate(np.where(changed, np.arange(len(changed)), -1))
     began = np.where(latest >= heads, fleet.times[latest], np.repeat(since, fleet.lengths))
     now, then = (
-        (times - began) // (_PATIENCE * hold) for times in (fleet.times, _previous(fleet, fleet.times, time))
+        (times - began) // (np.inf if hold.fine else _PATIENCE * hold.time)
+        for times in (fleet.times, _previous(fleet, fleet.times, time))
     )
     return fleet.where(changed | (now != then)), np.where(fleet.lengths > 0, ends(fleet, began)[1], since)

@@ -44,13 +44,15 @@ def check_one_unit_of_measure(fleet: Fleet) -> None:
         )
         leaps, units = leaps[inside], units[inside]
         alone = np.sum(~(np.abs(logs[leaps[:, None] + near]) < 0.25), axis=1) == 1
+        # A renewal multiplies them too, but back to where the unit began.
+        alone &= np.abs(np.log(np.abs(sample.values[leaps + 1] / sample.values[sample.offsets[units]]))) > 0.4
         leaps, units = leaps[alone], units[alone]
         if not len(leaps):
             return
         factor = np.quantile(logs[leaps], 0.5, method="lower")
         alike = np.abs(logs[leaps] - factor) < 0.1
         sizes = np.abs(np.diff(sample.values))[leaps[alike, None] + near]
-        # A renewal or a recalibration leaves the steps as large as they were.
+        # A recalibration leaves the steps as large as they were.
         scaled = abs(np.log(sizes[:, near > 0].mean() / sizes[:, near < 0].mean()) / factor - 1) < 0.3
     if scaled and (count := len(set(units[alike]))) > max(len(sample) / 3, 1):
         unit, row = sample.units[int(units[alike][0])], leaps[alike][0] + 1

@@ -21,7 +21,7 @@ _UNITS, _READINGS = 60, 60_000
 _EVIDENCE = 40.0  # Twice the gain in log-likelihood that a wave must bring. Chance gives about 2.
 _LEAST_SPAN = 1.2  # In periods. Over less, a swing cannot be told from a bend in the wear.
 _HARMONICS = 3
-_OVER_DECOYS = 6.0  # A season's gain, over what a wave of another period then adds.
+_OVER_DECOYS = 4.0  # A season's gain, over what a wave of another period then adds.
 _DECOYS = (0.41, 0.7, 1.6)  # Periods that no season has, as shares of its own.
 
 

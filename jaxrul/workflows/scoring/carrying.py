@@ -13,7 +13,7 @@ from ..data.buckets import Floats
 from ..data.direction import check_direction, infer_direction
 from ..data.fleet import Fleet, check_fleet
 from ..data.histories import Histories, every_life
-from ..data.holding import fresh_readings
+from ..data.holding import Hold, fresh_readings
 from ..data.limits import Limits, is_share, thresholds_before_fit, unit_limits
 from ..data.observed import ends, first_reading_past
 from ..data.seasons import with_season
@@ -38,8 +38,8 @@ def model_direction(model: Process, fleet: Fleet, thresholds: Floats | None) -> 
     return infer_direction(fleet, thresholds)[0]
 
 
-def _hold(model: Process, accidents: bool) -> float | None:
-    return getattr(heaviest(model).usual_steps, "held", None) if accidents else None
+def _hold(model: Process, accidents: bool) -> Hold | None:
+    return Hold.of(heaviest(model).usual_steps) if accidents else None
 
 
 def histories_under(

@@ -8,9 +8,11 @@ import numpy as np
 
 from ...kernels.failure import direction_sign
 from ...kernels.processes import Process, heaviest
+from ..data.accidents import Kind
 from ..data.buckets import Floats, Indices
 from ..data.chunks import put
 from ..data.fleet import Fleet
+from ..data.holding import Hold
 from ..data.limits import Limits
 from ..data.observed import ends
 from ..data.stress import Exposure
@@ -100,6 +102,11 @@ def forecast_fleet(
         certain = zip(found, (0.0, 1.0, 1.0, 0.0), strict=True)
         found = Answer(*(np.where(ended, value, column.T).T for column, value in certain))
         result = result._replace(failed=np.where(ended, failed, np.nan))
+    if accidents and (hold := Hold.of(heaviest(state.model).usual_steps)):
+        last, memory = ends(state.fleet, state.fleet.times)[1], jax.tree.map(np.copy, result.memory)
+        stuck = hold.outlasted(last - memory.held_since)
+        memory.counts[stuck, Kind.STUCK], memory.times[stuck, Kind.STUCK] = 1, last[stuck]
+        result = result._replace(memory=memory)
     return result._replace(answer=found, runaway=clock.age(result.runaway))
 
 

@@ -35,6 +35,7 @@ _BEND_WEIGHTS = (
     (0.0, 0.6),
     (0.03, 0.18),
 )  # The share of the way that is unseen, and the weight there.
+_LINE_WEIGHT = 0.07
 
 
 class Member(NamedTuple):
@@ -78,18 +79,26 @@ def _weigh(kinds: list[FittedKind], held: Split, large: bool) -> Floats:
     return (weights + np.eye(len(kinds))[0]) / 2 if held.lone else weights
 
 
+def _is_steady(kind: FittedKind) -> bool:
+    return kind.model.is_straight and kind.model.box_cox is None
+
+
 def _straight(kinds: list[FittedKind]) -> FittedKind:
     """The fullest kind that wears at a steady rate."""
-    steady = (kind for kind in kinds if kind.model.is_straight and kind.model.box_cox is None)
-    return max(steady, key=lambda kind: kind.complexity)
+    return max(filter(_is_steady, kinds), key=lambda kind: kind.complexity)
 
 
-def _with_bend(members: list[Member], kinds: list[FittedKind], held: Split) -> list[Member]:
-    """Add a bend that has not yet shown: to the steepest kind, or to a straight line if all of them slow."""
-    chosen = [one.kind for one in sorted(members, key=lambda one: -one.weight)]
-    kind = max([*chosen, _straight(kinds)], key=lambda one: curvature(one.model, held.sample.times.max()))
-    model, weight = bent(kind.model, held.sample, held.sign), np.interp(held.unseen, *_BEND_WEIGHTS)
-    return _mixed_in(members, Member(f"{kind.name} (bending)", model, float(weight), kind))
+def _with_bends(members: list[Member], kinds: list[FittedKind], held: Split) -> list[Member]:
+    """Add a bend that has not yet shown: to the steepest kind, and to a line in case the curves mislead."""
+    chosen, line = [one.kind for one in sorted(members, key=lambda one: -one.weight)], _straight(kinds)
+    steepest = max([*chosen, line], key=lambda one: curvature(one.model, held.sample.times.max()))
+    bending = [(steepest, float(np.interp(held.unseen, *_BEND_WEIGHTS)))]
+    if not any(map(_is_steady, [*chosen, steepest])):
+        bending.append((line, _LINE_WEIGHT))
+    for kind, weight in bending:
+        model = bent(kind.model, held.sample, held.sign)
+        members = _mixed_in(members, Member(f"{kind.name} (bending)", model, weight, kind))
+    return members
 
 
 def _with_precedents(members: list[Member], base: FittedKind, held: Split, large: bool) -> list[Member]:
@@ -144,7 +153,7 @@ def fit_auto(fleet: Fleet, direction: Direction, covariates: tuple[str, ...], pr
                 members, Member(f"{best.name} (wide)", widened(best.model), weight, best.kind)
             )
         if held.censored and held.trials.of_life:
-            members = _with_bend(members, field, held)
+            members = _with_bends(members, field, held)
 
     kind = best.kind
     likelihood, units, readings = kind.estimate.log_likelihood, kind.units, kind.readings
