@@ -17,7 +17,7 @@ from ..data.observed import ends
 from ..data.stress import Exposure
 from ..settings import Progress, silent
 from .filtering import States, blank_states, filter_fleet
-from .runaways import MARKS, marked
+from .runaways import MARKS, marked, watches_pace
 from .starts import starting_levels
 
 
@@ -140,7 +140,7 @@ def follow(
         start = tuple(state.without_level() if turn else state for state in some(own, going))
         put(own, going, filter_fleet(model, _aged(stretch, births[units[going]]), start))
     put(after, units, own)
-    if usual is not None:
+    if usual is not None and watches_pace(model, usual):
         marks = marked(memory.marks, readings, memory.first_time, usual)
         memory.marks[units[fresh | (np.array(list(map(len, stretches))) > 1)]] = np.nan
         latest = with_rows(readings, units, [life[-1] for life in stretches])

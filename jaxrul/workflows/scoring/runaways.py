@@ -16,6 +16,11 @@ _LASTING_SURPRISE, _LASTING_PACE = 4.0, 1.6  # In standard deviations, and over 
 _MOST_CHANCE = 0.8
 
 
+def watches_pace(model: Process, usual: UsualSteps | None) -> bool:
+    """Whether lasting changes of pace are looked for. A named kind's shape is taken as given."""
+    return usual is not None and usual.wander is not None and isinstance(model, Mixture)
+
+
 def marked(marks: Floats, fleet: Fleet, first_times: Floats, usual: UsualSteps) -> Floats:
     """Each unit's marks after these readings: the first at or after each of its last few ages on a grid."""
     if not len(fleet.times):
@@ -51,8 +56,7 @@ def runaways(
     if usual is None or not len(recent.times):
         return np.full((3, len(recent)), np.nan)
     sudden = _sudden(recent, first, usual, thresholds, sign)
-    # A named kind is taken at its word on the shape of wear.
-    if usual.wander is None or not isinstance(model, Mixture):
+    if not watches_pace(model, usual):
         return sudden
     lasting = _lasting(recent, first, marks, usual, thresholds, sign)
     return np.where(np.isnan(sudden), lasting, sudden)
