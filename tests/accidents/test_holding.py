@@ -26,7 +26,7 @@ def scored(times, values):
     return jaxrul.predict(fit.model, fleet, 10.0), fit
 
 
-@pytest.mark.parametrize("units", [10, 4], ids=["all", "some"])
+@pytest.mark.parametrize("units", [10, 4, 1])
 @pytest.mark.parametrize("hold", [2, 7, 30])
 def test_rows_filled_forward_give_the_true_lives(hold, units):
     times, values, truth = rising(hold)

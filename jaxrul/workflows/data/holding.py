@@ -3,6 +3,7 @@
 A repeat is then no new reading. But with rounding, a value that lasts far longer than usual shows slow wear.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from .observed import ends, steps
 
 _UNITS = 300
 _LEAST_ROWS = 1.8  # For each change. Rounding with fewer passes for noise.
-_FINE = 4  # The median change over the least, where rounding cannot be the cause of repeats.
+_MOST_ALIKE = 0.25  # The share of fine readings' changes that are as large as the one before.
 _PATIENCE = 2  # In usual holds.
 
 
@@ -38,25 +39,33 @@ class Hold(NamedTuple):
 
 def usual_hold(fleet: Fleet, devices: Devices) -> Hold | None:
     """None if few rows repeat the row before."""
-    sample = spread_sample(fleet, _UNITS)
-    moves = np.abs(steps(sample, sample.values))
-    hold, fine = 0.0, False
-    if 0 < np.count_nonzero(moves) < len(moves):
-        changes = sample.where(_changed(sample))
-        # A first value may last for another reason, such as wear that is not yet large enough to see.
-        first = np.zeros(len(changes.times), bool)
-        first[changes.offsets[:-1][changes.lengths > 2]] = True
-        changes = changes.where(~first)
-        (since, until), counts = ends(changes, changes.times), changes.lengths - 1
-        rows = sample.until(until).lengths - sample.until(since).lengths
-        fine = np.median(moves[moves > 0]) > _FINE * moves[moves > 0].min()
-        if np.quantile((rows / np.maximum(counts, 1))[counts > 0], 0.85 if fine else 0.5) >= _LEAST_ROWS and (
-            fine or np.median(counts) > 1
-        ):
-            holding = changes.select(rows >= _LEAST_ROWS * counts)
-            hold = np.quantile(steps(holding, holding.times), 0.9)
-    hold, fine = devices.greatest([hold, fine and hold > 0])
+    hold, fine = devices.greatest(_hold(spread_sample(fleet, _UNITS)))
     return Hold(float(hold), bool(fine)) if hold else None
+
+
+def _hold(fleet: Fleet) -> tuple[float, bool]:
+    moves = np.abs(steps(fleet, fleet.values))
+    if not 0 < len(sizes := moves[moves > 0]) < len(moves):
+        return 0.0, False
+    # Each change, with its row for a value. A first value is left out if there are others, since it may last
+    # for another reason, such as wear that is not yet large enough to see.
+    changes = replace(fleet, values=np.arange(len(fleet.times))).where(_changed(fleet))
+    changes = changes.where(~np.isin(changes.values, fleet.offsets[:-1][changes.lengths > 2]))
+    counts, rows = changes.lengths - 1, steps(changes, changes.values)
+    # Where rounding holds a value, most changes are of one step of the rounding.
+    fine = (
+        np.mean(np.isclose(sizes[1:], sizes[:-1], rtol=1e-3, atol=0)) < _MOST_ALIKE
+        if len(sizes) > 1
+        else False
+    )
+    unit = np.repeat(np.arange(len(fleet)), counts)
+    holding = np.bincount(unit, rows, len(fleet)) >= _LEAST_ROWS * np.maximum(counts, 1)
+    if np.mean(holding[counts > 0]) <= 0.5 or not (fine or np.median(counts) > 1):
+        # One channel may be logged less often than the rest.
+        holding = fine & (counts > 3) & (np.bincount(unit, rows > 1, len(fleet)) > 0.9 * counts)
+    if not holding.any():
+        return 0.0, False
+    return float(np.quantile(steps(changes, changes.times)[holding[unit]], 0.9)), bool(fine)
 
 
 def _changed(fleet: Fleet, before: Floats | None = None) -> NDArray[np.bool_]:

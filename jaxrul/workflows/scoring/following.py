@@ -43,16 +43,8 @@ class Memory(NamedTuple):
     def blank(count: int) -> "Memory":
         zero, nan = np.zeros(count), np.full(count, np.nan)
         events = np.zeros((count, len(Kind))), np.full((count, len(Kind)), np.nan)
-        return Memory(
-            zero,
-            nan,
-            nan.copy(),
-            zero.copy(),
-            nan.copy(),
-            *events,
-            *np.full((6, count), np.nan),
-            np.full((count, MARKS, 2), np.nan),
-        )
+        last = *np.full((6, count), np.nan), np.full((count, MARKS, 2), np.nan)
+        return Memory._make((zero, nan, nan.copy(), zero.copy(), nan.copy(), *events, *last))
 
 
 class Followed(NamedTuple):

@@ -94,7 +94,9 @@ class CandidateFitter:
         self, options: list[Option], fleet: Fleet, folds: Indices, covariates: tuple[str, ...], has_zero: bool
     ) -> None:
         self.options, scales = options, measure(fleet, covariates, devices := Devices())
-        self.problem = Problem(lay_out(fleet, covariates, scales, devices, 1.0 * folds), scales, devices, 4)
+        self.problem = Problem(
+            lay_out(fleet, covariates, scales, devices, folds.astype(float)), scales, devices, 4
+        )
         layout, scales = (
             Layout([option.family_plan(covariates) for option in OPTIONS]),
             replace(scales, has_zero=has_zero),
