@@ -220,7 +220,7 @@ def test_command_module_imports_nothing_heavy():
 
 
 @pytest.mark.parametrize(
-    ("threshold", "phrase"), [(6.0, "as it did in the units that failed"), (30.0, "and then speeds up")]
+    ("threshold", "phrase"), [(6.0, "as it did in the units that failed"), (30.0, "it speeds up as it wears")]
 )
 def test_autos_members_are_described_as_what_they_are(threshold, phrase, out, no_matplotlib):
     jaxrul.report(jaxrul.read_fleet(ROOT / "examples" / "fleet.csv"), threshold, out, backtest=False)
