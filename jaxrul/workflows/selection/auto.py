@@ -31,10 +31,7 @@ from .uncertainty import bent, curvature, widened
 _MOST_KINDS = 3
 _FEW_UNITS = 9
 _WHOLE_UNITS = 48  # Above this many, the likelihood reported is that of every reading.
-_BEND_WEIGHTS = (
-    (0.0, 0.6),
-    (0.03, 0.18),
-)  # The share of the way that is unseen, and the weight there.
+_BEND_WEIGHTS = (0.0, 0.6), (0.03, 0.18)  # Shares of the way that are unseen, and the weights there.
 _LINE_WEIGHT = 0.07
 
 
