@@ -150,7 +150,8 @@ def read_histories(
         usual = measure_steps(fleet, devices) if accidents else None
         if usual is None:
             return Histories(fleet, {}, None, season)
-        usual, sign = hold.saved_in(usual) if hold else usual, sign or (1 if usual.slope >= 0 else -1)
+        usual = hold.saved_in(usual) if hold else usual
+        sign = sign or (1 if usual.slope >= 0 else -1)
         fleet, cautions = on_one_scale(fleet, usual, unusual := unusual_steps(fleet, usual))
         found = dict(stories(fleet, usual, sign, unusual=None if cautions else unusual))
         if (jump := float(devices.greatest(_common_jump(found, len(fleet), sign)))) > usual.jump:
@@ -158,9 +159,10 @@ def read_histories(
             found = dict(stories(fleet, usual, sign))
         return Histories(fleet, found, usual, season, tuple(cautions))
 
-    sign, hold = direction and direction_sign(direction), usual_hold(fleet, devices) if accidents else None
-    fleet = fresh_readings(fleet, hold)[0]
+    sign, hold = direction and direction_sign(direction), None
     if accidents:
+        hold = usual_hold(fleet, devices)
+        fleet = fresh_readings(fleet, hold)[0]
         check_one_unit_of_measure(fleet)
     found = screen(fleet, None, sign)
     if swing := find_season(lives := found.lives(), season, devices):

@@ -25,10 +25,6 @@ class Hold(NamedTuple):
     time: float  # How long a value usually lasts, at most.
     fine: bool  # Whether readings are too fine for rounding to be the cause.
 
-    @staticmethod
-    def of(usual: UsualSteps | None) -> "Hold | None":
-        return None if usual is None or usual.held is None else Hold(float(usual.held), bool(usual.noisy))
-
     def saved_in(self, usual: UsualSteps) -> UsualSteps:
         return usual.replace(held=self.time, noisy=float(self.fine))
 

@@ -13,7 +13,7 @@ from ..data.buckets import Floats
 from ..data.direction import check_direction, infer_direction
 from ..data.fleet import Fleet, check_fleet
 from ..data.histories import Histories, every_life
-from ..data.holding import Hold, fresh_readings
+from ..data.holding import fresh_readings
 from ..data.limits import Limits, is_share, thresholds_before_fit, unit_limits
 from ..data.observed import ends, first_reading_past
 from ..data.seasons import with_season
@@ -23,7 +23,7 @@ from ..errors import InputError
 from ..settings import Progress, double_precision, silent
 from .filtering import check_model, is_sound
 from .fleet_state import FleetState, check_same_direction, last_readings, with_one_reading
-from .following import Followed, Memory, follow, joined, usual_steps
+from .following import Followed, Memory, follow, joined, model_hold, usual_steps
 from .merging import merge
 from .stresses import check_steady
 
@@ -38,17 +38,13 @@ def model_direction(model: Process, fleet: Fleet, thresholds: Floats | None) -> 
     return infer_direction(fleet, thresholds)[0]
 
 
-def _hold(model: Process, accidents: bool) -> Hold | None:
-    return Hold.of(heaviest(model).usual_steps) if accidents else None
-
-
 def histories_under(
     model: Process, fleet: Fleet, thresholds: Floats | None, accidents: bool = True
 ) -> Histories:
     """The fleet's accidents and season, as `predict` sees them with this model."""
     season, sign = heaviest(model).season, direction_sign(model_direction(model, fleet, thresholds))
     fleet = every_life(fleet.in_time_unit(model.time_unit), thresholds)
-    fleet = with_season(fresh_readings(fleet, _hold(model, accidents))[0], season, -1)
+    fleet = with_season(fresh_readings(fleet, model_hold(model, accidents))[0], season, -1)
     usual = usual_steps(model, fleet) if accidents else None
     exposed = Exposure(heaviest(model).exposure, fleet).readings(fleet)
     return Histories(fleet, dict(stories(exposed, usual, sign)), usual, season)
@@ -126,10 +122,11 @@ def advance(
     sign = direction_sign(direction)
     season, memory = heaviest(model).season, Memory.blank(len(fleet)) if state is None else state.memory
     _note_earlier_lives(fleet, memory)
+    hold = model_hold(model, accidents)
+    previous = None if hold is None or state is None else last_readings(with_season(state.recent, season, 1))
 
     def go_on(fleet: Fleet) -> tuple[Fleet, Followed]:
-        last = None if state is None else last_readings(with_season(state.recent, season, 1))
-        readings, since = fresh_readings(fleet, _hold(model, accidents), last, memory.held_since)
+        readings, since = fresh_readings(fleet, hold, previous, memory.held_since)
         readings, known = with_season(readings, season, -1), memory._replace(held_since=since)
         readings = readings if state is None else joined(state.recent, readings)
         usual = usual_steps(model, readings) if accidents else None

@@ -9,10 +9,8 @@ import numpy as np
 from ...kernels.failure import direction_sign
 from ...kernels.processes import Process, heaviest
 from ..data.accidents import Kind
-from ..data.buckets import Floats, Indices
+from ..data.buckets import Floats
 from ..data.chunks import put
-from ..data.fleet import Fleet
-from ..data.holding import Hold
 from ..data.limits import Limits
 from ..data.observed import ends
 from ..data.stress import Exposure
@@ -20,9 +18,9 @@ from ..settings import Progress, silent
 from .bands import band_answer
 from .filtering import States
 from .fleet_state import FleetState
-from .following import Memory, follow, some, usual_steps
+from .following import Memory, follow, model_hold, some, usual_steps
 from .lives import Answer, Question, answer, levels
-from .runaways import runaways
+from .runaways import life_at_last_pace, runaways
 from .spread import spread_answer
 from .stresses import restressed
 
@@ -102,7 +100,7 @@ def forecast_fleet(
         certain = zip(found, (0.0, 1.0, 1.0, 0.0), strict=True)
         found = Answer(*(np.where(ended, value, column.T).T for column, value in certain))
         result = result._replace(failed=np.where(ended, failed, np.nan))
-    if accidents and (hold := Hold.of(heaviest(state.model).usual_steps)):
+    if hold := model_hold(state.model, accidents):
         last, memory = ends(state.fleet, state.fleet.times)[1], jax.tree.map(np.copy, result.memory)
         stuck = hold.outlasted(last - memory.held_since)
         memory.counts[stuck, Kind.STUCK], memory.times[stuck, Kind.STUCK] = 1, last[stuck]
@@ -157,7 +155,7 @@ def _forecast(
     )
     branches, uppers = zip(some(main, units).answer(model, own), if_real.answer(model, own), strict=True)
     # A lone jump, if it is real, is as likely to be the start of a runaway as a step.
-    leap_life = _life_at_last_pace(exposed, units, own.thresholds, sign)
+    leap_life = life_at_last_pace(exposed, units, own.thresholds, sign)
     leap = ~fast[units] & (recent.lengths == settled + 1)[units] & (leap_life > 0)
     life = np.where(leap, leap_life, pace_life[units])
     branches = [*branches, _at_present_pace(life, idle[units], own.times)]
@@ -170,13 +168,6 @@ def _forecast(
     likely = chance[units] >= 0.5
     put((memory, level), units[likely], some((real.memory, if_real.level(model)), likely))
     return Forecast(found, level, memory, doubt, chance, np.where(fast, since, np.nan), upper, blank)
-
-
-def _life_at_last_pace(recent: Fleet, units: Indices, thresholds: Floats, sign: int) -> Floats:
-    """NaN where the last step is not toward failure."""
-    last = recent.offsets[units + 1] - 1
-    gap, change = (column[last] - column[last - 1] for column in (recent.times, recent.values))
-    return (thresholds - recent.values[last]) * gap / np.where(sign * change > 0, change, np.nan)
 
 
 def _at_present_pace(life: Floats, idle: Floats, times: Floats) -> Answer:

@@ -13,6 +13,7 @@ from ..data.buckets import Floats, Indices
 from ..data.chunks import put
 from ..data.fleet import Fleet
 from ..data.histories import with_rows
+from ..data.holding import Hold
 from ..data.observed import ends
 from ..data.stress import Exposure
 from ..settings import Progress, silent
@@ -67,6 +68,12 @@ def usual_steps(model: Process, fleet: Fleet) -> UsualSteps:
         return main.usual_steps
     level = np.median(fleet.values[:: max(1, len(fleet.values) // 1000)]) if len(fleet.values) else 1.0
     return main.steps_near(fleet.times.min(initial=0.0), fleet.times.max(initial=0.0), level)
+
+
+def model_hold(model: Process, accidents: bool) -> Hold | None:
+    """How the values that the model's fit saw were held from row to row, if they were."""
+    usual = heaviest(model).usual_steps if accidents else None
+    return None if usual is None or usual.held is None else Hold(float(usual.held), bool(usual.noisy))
 
 
 def follow(

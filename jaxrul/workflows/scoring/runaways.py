@@ -62,6 +62,13 @@ def runaways(
     return np.where(np.isnan(sudden), lasting, sudden)
 
 
+def life_at_last_pace(recent: Fleet, units: Indices, thresholds: Floats, sign: int) -> Floats:
+    """NaN where the last step is not toward failure."""
+    last = recent.offsets[units + 1] - 1
+    gap, change = (column[last] - column[last - 1] for column in (recent.times, recent.values))
+    return (thresholds - recent.values[last]) * gap / np.where(sign * change > 0, change, np.nan)
+
+
 def _lasting(
     recent: Fleet, first: Floats, marks: Floats, usual: UsualSteps, thresholds: Floats, sign: int
 ) -> Floats:

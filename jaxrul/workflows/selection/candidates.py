@@ -93,14 +93,12 @@ class CandidateFitter:
     def __init__(
         self, options: list[Option], fleet: Fleet, folds: Indices, covariates: tuple[str, ...], has_zero: bool
     ) -> None:
-        self.options, scales = options, measure(fleet, covariates, devices := Devices())
-        self.problem = Problem(
-            lay_out(fleet, covariates, scales, devices, folds.astype(float)), scales, devices, 4
-        )
-        layout, scales = (
-            Layout([option.family_plan(covariates) for option in OPTIONS]),
-            replace(scales, has_zero=has_zero),
-        )
+        self.options, devices = options, Devices()
+        scales = measure(fleet, covariates, devices)
+        blocks = lay_out(fleet, covariates, scales, devices, folds.astype(float))
+        self.problem = Problem(blocks, scales, devices, 4)
+        layout = Layout([option.family_plan(covariates) for option in OPTIONS])
+        scales = replace(scales, has_zero=has_zero)
         self.spaces = [Space(option.family_plan(covariates), layout, scales) for option in options]
 
     def search(self, report: Callable[[float], None]) -> tuple[Floats, Any, list[Estimate | None]]:
