@@ -95,7 +95,26 @@ def test_a_bend_weighs_less_as_units_show_more_of_the_way():
         weight_of(jaxrul.fit(fleet, "auto", threshold=limit), "bending")
         for limit in (4 * worn[-1], 1.15 * worn[-1], worn[-3])
     )
-    assert far > 0.15 > near > 0.05 > shown
+    assert far > 0.15 > near > 0.02 > shown
+
+
+def test_wear_that_slows_may_go_on_at_its_present_pace():
+    times, values, _, _ = paths(0, readings=25, diffusion=0.02, noise=0.02, trend=np.sqrt)
+    fit = jaxrul.fit(fleet_of(times, values), "auto", threshold=12.0)
+    assert weight_of(fit, "steady") == pytest.approx((1 - weight_of(fit, "bending")) / 2)
+    (steady,) = (one for one in fit.model.members if isinstance(one.trend, jaxrul.Curve))
+    power = next(one.trend for one in fit.model.members if one.drift == steady.drift)
+    oldest, exponent = times.max(), power.exponent
+    ages = np.linspace(1, 3 * oldest, 50)
+    tangent = oldest**exponent * (1 + exponent * (ages / oldest - 1))
+    assert_allclose(steady.trend(ages), np.where(ages < oldest, ages**exponent, tangent), rtol=1e-3)
+
+
+def test_the_survivors_of_a_young_fleet_may_be_slower_than_its_fit():
+    fleet = simulated(1, readings=17)
+    worn = np.sort(fleet.to_arrays()[1].max(axis=1))
+    none, three = (jaxrul.fit(fleet, "auto", threshold=limit) for limit in (1.1 * worn[-1], worn[-3]))
+    assert weight_of(none, "slow") == 0 and weight_of(three, "slow") == pytest.approx(3 / 12)
 
 
 @double_precision()

@@ -206,7 +206,9 @@ def model(findings: Findings) -> dict[str, Any]:
     """The model in words, the candidates that it was chosen from, and its heaviest member's parameters."""
     chosen, fit = findings.about.model, findings.fit
     forms: dict[str, float] = {}
-    curve = "the fleet's own mean path" if fit and fit.members else Curve.words or ""
+    curve = (
+        "the fleet's mean path, and beyond it a straight line" if fit and fit.members else Curve.words or ""
+    )
     for member, weight in chosen.components:
         form = _describe(member, curve)
         forms[form] = forms.get(form, 0.0) + float(weight)

@@ -4,6 +4,7 @@ docs/models.md describes the method.
 """
 
 from collections import Counter
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,13 +27,13 @@ from .cross_validation import FittedKind, fitted_kinds
 from .precedents import learn
 from .samples import Split, split
 from .trials import lognormal_chances
-from .uncertainty import bent, curvature, widened
+from .uncertainty import bent, curvature, slowed, steadied, widened
 
 _MOST_KINDS = 3
 _FEW_UNITS = 9
 _WHOLE_UNITS = 48  # Above this many, the likelihood reported is that of every reading.
-_BEND_WEIGHTS = (0.0, 0.6), (0.03, 0.18)  # Shares of the way that are unseen, and the weights there.
-_LINE_WEIGHT = 0.07
+_LEAST_WEIGHT = 0.01  # A lighter member is not worth its time.
+_SLOWING = -0.05  # A curvature above this hardly changes a life.
 
 
 class Member(NamedTuple):
@@ -44,6 +45,8 @@ class Member(NamedTuple):
 
 
 def _mixed_in(members: list[Member], new: Member) -> list[Member]:
+    if new.weight < _LEAST_WEIGHT:
+        return members
     return [*(one._replace(weight=one.weight * (1 - new.weight)) for one in members), new]
 
 
@@ -56,7 +59,7 @@ def _weigh(kinds: list[FittedKind], held: Split, large: bool) -> Floats:
         aic = {kind.name: kind.aic for kind in kinds}
         unearned = np.array([max(kind.aic - aic.get(kind.rival, np.inf), 0) / 2 for kind in kinds])
         # A Box-Cox power is set mostly by how the scatter grows, which says little of the shape to come.
-        costs = 0.2 * sizes + unearned + np.array(["box_cox" in kind.option.free for kind in kinds])
+        costs = 0.3 * sizes + unearned + np.array(["box_cox" in kind.option.free for kind in kinds])
         # The fit to every reading flatters a shape, and the early one can be wild. So each has its own vote.
         each = [
             [held.trials.crps(kind.chances, held.fits == fit) for kind in kinds] for fit in set(held.fits)
@@ -76,26 +79,30 @@ def _weigh(kinds: list[FittedKind], held: Split, large: bool) -> Floats:
     return (weights + np.eye(len(kinds))[0]) / 2 if held.lone else weights
 
 
-def _is_steady(kind: FittedKind) -> bool:
-    return kind.model.is_straight and kind.model.box_cox is None
-
-
 def _straight(kinds: list[FittedKind]) -> FittedKind:
     """The fullest kind that wears at a steady rate."""
-    return max(filter(_is_steady, kinds), key=lambda kind: kind.complexity)
+    steady = [kind for kind in kinds if kind.model.is_straight and kind.model.box_cox is None]
+    return max(steady, key=lambda kind: kind.complexity)
 
 
-def _with_bends(members: list[Member], kinds: list[FittedKind], held: Split) -> list[Member]:
-    """Add a bend that has not yet shown: to the steepest kind, and to a line in case the curves mislead."""
-    chosen, line = [one.kind for one in sorted(members, key=lambda one: -one.weight)], _straight(kinds)
-    steepest = max([*chosen, line], key=lambda one: curvature(one.model, held.sample.times.max()))
-    bending = [(steepest, float(np.interp(held.unseen, *_BEND_WEIGHTS)))]
-    if not any(map(_is_steady, [*chosen, steepest])):
-        bending.append((line, _LINE_WEIGHT))
-    for kind, weight in bending:
-        model = bent(kind.model, held.sample, held.sign)
-        members = _mixed_in(members, Member(f"{kind.name} (bending)", model, weight, kind))
-    return members
+def _with_steady(members: list[Member], held: Split) -> list[Member]:
+    """Wear that slows may only have been running in, so half of its weight goes on at the present pace."""
+    ages = held.sample.times
+    slows = [curvature(one.model, ages.max()) < _SLOWING for one in members]
+    if not (slowing := list(compress(members, slows))):
+        return members
+    kind, weight = max(slowing, key=lambda one: one.weight).kind, sum(one.weight for one in slowing) / 2
+    kept = [one._replace(weight=one.weight / (1 + slow)) for one, slow in zip(members, slows, strict=True)]
+    return [*kept, Member(f"{kind.name} (steady)", steadied(kind.model, ages), weight, kind)]
+
+
+def _with_bend(members: list[Member], line: FittedKind, held: Split) -> list[Member]:
+    """Add a bend that has not yet shown. The fewer the units, and the less worn, the better it could hide."""
+    kinds = [one.kind for one in sorted(members, key=lambda one: -one.weight)]
+    kind = max([*kinds, line], key=lambda one: curvature(one.model, held.sample.times.max()))
+    weight = min(held.unseen / 0.6, 1) * 0.7 / max(held.judges, 6) ** 0.5
+    model = bent(kind.model, held.sample, held.sign)
+    return _mixed_in(members, Member(f"{kind.name} (bending)", model, weight, kind))
 
 
 def _with_precedents(members: list[Member], base: FittedKind, held: Split, large: bool) -> list[Member]:
@@ -150,7 +157,11 @@ def fit_auto(fleet: Fleet, direction: Direction, covariates: tuple[str, ...], pr
                 members, Member(f"{best.name} (wide)", widened(best.model), weight, best.kind)
             )
         if held.censored and held.trials.of_life:
-            members = _with_bends(members, field, held)
+            # The quick units fail first and weigh on the fit, so those that are left may be of a slower sort.
+            slow = Member(
+                f"{best.name} (slow)", slowed(best.model), held.crossed / len(held.sample), best.kind
+            )
+            members = _with_bend(_mixed_in(_with_steady(members, held), slow), _straight(field), held)
 
     kind = best.kind
     likelihood, units, readings = kind.estimate.log_likelihood, kind.units, kind.readings

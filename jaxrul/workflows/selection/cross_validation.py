@@ -35,6 +35,7 @@ class FittedKind:
     units: int
     readings: int
     averaged: int  # Each reading that was fitted is the mean of this many.
+    doubt: float  # The split's.
     n_parameters: int
     converged: bool = True
     margin: float = 0.0  # In standard deviations of the noise.
@@ -62,7 +63,7 @@ class FittedKind:
 
     @cached_property
     def model(self) -> Wiener:
-        return with_uncertainty(self.estimate, self.units, self.readings, self.margin, self.averaged)
+        return with_uncertainty(self.estimate, self.doubt, self.readings, self.margin, self.averaged)
 
     def tried(self, split: Split, held_out: list[Estimate | None]) -> "FittedKind":
         """With its forecasts of the trials, each by the fit that the split names for it."""
@@ -71,7 +72,7 @@ class FittedKind:
 
         def scored(margin: float) -> FittedKind:
             models = [
-                with_uncertainty(one, self.units - 1, self.readings, margin, self.averaged)
+                with_uncertainty(one, self.doubt, self.readings, margin, self.averaged)
                 for one in held_out
                 if one
             ]
@@ -132,7 +133,7 @@ def _kinds(
         except InputError:  # The early readings are too few, or show no wear.
             early = [None] * len(fits) if split.lone else fits
         held_out = [list(pair) for pair in zip(fits, early, strict=True)]
-    sizes = len(record), len(record.times) - len(record), averaged
+    sizes = len(record), len(record.times) - len(record), averaged, split.doubt
     return [
         FittedKind(option, cut, estimate, *sizes, option.n_parameters(len(covariates)), bool(ended)).tried(
             split, others
@@ -149,7 +150,7 @@ def _curves(fleet: Fleet, split: Split) -> list[FittedKind]:
         whole, *held_out = [fit_curve(part, split.sign, bool(option.free)) for part in parts]
         if whole and all(held_out):
             points = int(np.sum(whole.model.trend.ages <= fleet.times.max()))
-            sizes = len(fleet), len(fleet.times) - len(fleet), 1, points + len(option.free)
+            sizes = len(fleet), len(fleet.times) - len(fleet), 1, split.doubt, points + len(option.free)
             found.append(FittedKind(option, False, whole, *sizes).tried(split, held_out or [whole]))
     return found
 

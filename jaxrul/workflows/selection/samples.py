@@ -78,6 +78,14 @@ class Split(NamedTuple):
         return min(len(self.sample), _TRIAL_UNITS)
 
     @property
+    def doubt(self) -> float:
+        """How many times the variance of the estimated mean drift is added to that of a unit's drift.
+
+        Four about matches a Student-t interval. A young fleet's further members carry half of that.
+        """
+        return 10.0 if self.lone else 2.0 if self.censored else 4.0
+
+    @property
     def direction(self) -> Direction:
         return "up" if self.sign > 0 else "down"
 

@@ -1,15 +1,17 @@
 """From a point estimate to a model that allows for its own error."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...kernels.processes import Wiener
+from ...kernels.processes.shared import CURVE_POINTS, growth_of
+from ...kernels.trends import Curve
 from ..data.buckets import Floats
 from ..data.fleet import Fleet
 from ..data.observed import ends
 
-_BEND = 1.4  # In a bend, the pace grows by this many times itself over as much wear as a typical unit has.
+_BEND = 1.3  # In a bend, the pace grows by this many times itself over as much wear as a typical unit has.
 _LEAST_WORN = 0.02  # The share of the way that a unit counts as having gone.
 _WIDE_VARIANCE = 3.0
 UNKNOWN_PACE = 0.25  # The spread of paces where a kind has none of its own, or units are too few to show it.
@@ -25,19 +27,16 @@ class Estimate(NamedTuple):
     hidden_pace: float = 0.0  # The spread of the units' paces, where the fit took them all to be alike.
 
 
-def with_uncertainty(estimate: Estimate, units: int, readings: int, margin: float, averaged: int) -> Wiener:
+def with_uncertainty(estimate: Estimate, doubt: float, readings: int, margin: float, averaged: int) -> Wiener:
     """The model for a new unit, allowing for the error in its estimated mean drift and variances.
 
-    With m units, a Student-t interval for a new unit's drift is wider than the plug-in one by about four
-    times the variance of the estimated mean. The other variances get the Student-t factor of n readings.
+    The drift's variance grows by `doubt` times that of its mean, and the others by the Student-t factor.
     `margin` is in standard deviations of the noise, and the estimate is from means of `averaged` readings.
     """
     model, spare = estimate.model, max(readings - 2, 1)
     rough, noise = (1 + 0.93 / (spare - 0.8)) * (readings / spare) ** 0.5, model.noise * averaged**0.5
     return model.replace(
-        drift_cov=model.drift_cov
-        + (4.0 if units > 1 else 10.0) * estimate.mean_cov
-        + (estimate.hidden_pace * model.drift) ** 2,
+        drift_cov=model.drift_cov + doubt * estimate.mean_cov + (estimate.hidden_pace * model.drift) ** 2,
         diffusion=np.hypot(model.diffusion, model.noise * estimate.hidden_diffusion) * rough,
         noise=noise * rough,
         margin=margin * noise if margin else None,
@@ -51,9 +50,27 @@ def widened(model: Wiener) -> Wiener:
     return model.replace(drift_cov=cov, diffusion=model.diffusion * rough, noise=model.noise * rough)
 
 
+def slowed(model: Wiener) -> Wiener:
+    """For a unit that is expected to wear half as fast as those that were fitted."""
+    return model.replace(drift=model.drift / 2, drift_cov=model.drift_cov / 4)
+
+
 def curvature(model: Wiener, age: float) -> float:
     """How fast the log of a line's, a power's or an exponential's pace grows with the log of this age."""
     return float(getattr(model.trend, "rate", 0.0) * age + getattr(model.trend, "exponent", 1.0) - 1)
+
+
+def steadied(model: Wiener, ages: Floats) -> Wiener:
+    """A power or an exponential up to the oldest of these ages, and its tangent beyond."""
+    growth: Any = growth_of(model.trend)
+    first, last = min(ages.min(), 0.0), ages.max()
+    knots = first + (last - first) * np.linspace(0, 1, CURVE_POINTS - 2) ** 2
+    values = knots**growth.exponent * np.exp(growth.rate * knots)
+    pace = values[-1] * (growth.rate + (growth.exponent and growth.exponent / last))
+    onward = (knots[-1] - knots[-2]) * np.arange(1, 3)
+    return model.replace(
+        trend=Curve(np.append(knots, last + onward), np.append(values, values[-1] + pace * onward))
+    )
 
 
 def on_scale(model: Wiener, values: Floats) -> Floats:
