@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ...kernels.failure import Direction
+from ...kernels.failure import Direction, direction_sign
 from ...kernels.processes import GROWTH_KINDS, Mixture, members_of
 from ..data.devices import Devices
 from ..data.direction import check_direction
@@ -14,6 +14,7 @@ from ..data.fleet import Fleet, check_fleet
 from ..data.histories import every_life, read_histories, until_failure
 from ..data.limits import is_band, is_share, thresholds_before_fit, unit_limits
 from ..data.seasons import SeasonChoice, check_season
+from ..data.standstills import describe_standstill
 from ..data.stress import Exposure, changing, checked_laws, on_scale, with_laws
 from ..errors import InputError
 from ..fitting.data import borrowed_ages, covariate_matrix, wild_readings, with_start
@@ -158,7 +159,8 @@ def fit(
     learnt = {name: value for name, value in learnt.items() if value is not None}
     model = _with_laws(result.model, chosen_laws).replace(direction=direction, exposure=pace, **learnt)
     notes = [] if is_band(threshold) else [f"Wear goes {direction}: {reason}."]
-    notes += [*result.notes, *histories.notes(), *wild_readings(fleet), *borrowed_ages(fleet)]
+    notes += [*result.notes, *histories.notes(), *describe_standstill(fleet, direction_sign(direction))]
+    notes += [*wild_readings(fleet), *borrowed_ages(fleet)]
     if exposed:
         notes.append(
             "Wear follows each unit's exposure to stress, whose effect a unit's interval takes as known."

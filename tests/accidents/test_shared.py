@@ -1,0 +1,71 @@
+"""What happens to a whole fleet's rows at once: interpolation by an export, and standstills."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxrul
+from jaxrul.workflows.data.interpolation import interpolated
+from jaxrul.workflows.data.standstills import standstill
+from tests.fleets import fleet_of, paths
+
+
+def drawn(times, values, rows):
+    """The readings with this many rows for each, on straight lines."""
+    index = np.arange((times.shape[1] - 1) * rows + 1) / rows
+    return (
+        np.array([np.interp(index, np.arange(len(one)), one) for one in both]) for both in (times, values)
+    )
+
+
+@pytest.mark.parametrize("rows, decimals", [(2, 12), (7, 4), (30, 3)])
+def test_interpolated_rows_give_the_fit_of_the_readings(rows, decimals):
+    times, values, _, _ = paths(rows)
+    dense_times, dense = drawn(times, values, rows)
+    fit, plain = jaxrul.fit(fleet_of(dense_times, dense.round(decimals))), jaxrul.fit(fleet_of(times, values))
+    assert "interpolated" in fit.summary() and "interpolated" not in plain.summary()
+    for name in ("drift", "diffusion", "noise"):
+        assert_allclose(getattr(fit.model, name), getattr(plain.model, name), rtol=0.05)
+
+
+@pytest.mark.parametrize("decimals", [0, 2, 4, 12])
+@pytest.mark.parametrize("shape", ["line", "curve", "steps", "noisy"])
+def test_other_rows_are_not_taken_for_interpolated(shape, decimals):
+    times = np.tile(np.arange(200.0), (6, 1))
+    wear = times * np.linspace(0.03, 0.05, 6)[:, None]
+    noise = np.random.default_rng(0).normal(0, 0.02, times.shape)
+    values = {"line": wear, "curve": wear**2, "steps": wear + times // 20, "noisy": wear + noise}[shape]
+    assert interpolated(fleet_of(times, values.round(decimals))) is None
+
+
+def wearing(seed, clock, units=12, noise=0.05):
+    times, random = np.tile(np.arange(41.0), (units, 1)), np.random.default_rng(seed)
+    return times, random.normal(0.2, 0.03, (units, 1)) * clock(times) + random.normal(0, noise, times.shape)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize(
+    "clock, start, end",
+    [
+        (lambda t: np.minimum(t, 30), 30, 40),
+        (lambda t: t - np.clip(t - 15, 0, 10), 15, 25),
+        (lambda t: t - 5 * (t == 40), 35, 40),
+    ],
+    ids=["outage now", "outage past", "last survey low"],
+)
+def test_a_standstill_of_the_whole_fleet_is_found(clock, start, end, sign):
+    times, values = wearing(0, clock)
+    assert_allclose(standstill(fleet_of(times, sign * values), sign), (start, end), atol=2)
+
+
+def test_the_fit_gives_the_dates_of_a_standstill():
+    times, values = wearing(0, lambda t: np.minimum(t, 32))
+    dates = np.datetime64("2024-01-01") + times.astype("timedelta64[D]")
+    assert "2024-02-10, the fleet's wear stood still" in jaxrul.fit(fleet_of(dates, values)).summary()
+
+
+@pytest.mark.parametrize("clock", [lambda t: t, lambda t: 6 * t**0.5, lambda t: t**3 / 1600, lambda t: 0 * t])
+def test_wear_that_goes_on_is_no_standstill(clock):
+    for seed in range(25):
+        fleet = fleet_of(*wearing(seed, clock, units=4 + seed, noise=0.02 * 1.2**seed))
+        assert standstill(fleet, 1) is None
