@@ -7,7 +7,7 @@ history gives the same events however it is cut into batches.
 
 from collections.abc import Callable, Iterator
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -154,11 +154,19 @@ class _Verdict(NamedTuple):
     chance: float = 1.0
 
 
-def _weigh(
-    times: Floats, values: Floats, kept: list[int], run: Indices, past: Past, usual: UsualSteps, sign: int
-) -> _Verdict:
-    """What the first reading of a `run` was, given the `kept` readings before it. No event means wear."""
-    t, y, at = times[kept], values[kept], int(run[0])
+class _Departure(NamedTuple):
+    """A run of readings against the path that the unit was on."""
+
+    elapsed: Floats  # Since the reading before the run.
+    offsets: Floats
+    limit: Callable[[Any], Any]  # The largest offset that wear gives over such a time.
+
+
+def _departure(
+    times: Floats, values: Floats, kept: list[int], run: Indices, usual: UsualSteps
+) -> _Departure | None:
+    """None if the first reading of the `run` is wear, given the `kept` readings before it."""
+    t, y, at = times[kept], values[kept], run[0]
     slope, surprise = float(usual.slope), 1.3 * SURPRISE
     if len(kept) > _FEW:
         slope = (y[-1] - y[0]) / (t[-1] - t[0])
@@ -170,18 +178,55 @@ def _weigh(
 
     elapsed = times[run] - t[-1]
     offsets = values[run] - y[-1] - slope * elapsed
-    sizes, waiting = np.abs(offsets), len(run) < _PATIENCE
-    ordinary = np.abs(usual.stretched(offsets)) <= limit(elapsed)
-    miss = usual.stretched(values[at] - y[-1] - usual.slope * elapsed[0])
-    if ordinary[0] or abs(miss) <= SURPRISE * usual.sd(elapsed[0]):
-        return _Verdict([])
+    own, common = np.abs(
+        usual.stretched(np.array([offsets[0], values[at] - y[-1] - usual.slope * elapsed[0]]))
+    )
+    if own <= limit(elapsed[0]) or common <= SURPRISE * usual.sd(elapsed[0]):
+        return None
     # Some spikes may have passed for wear. The way back from them is then no step.
-    since = times[at] - t[:-1]
+    since, third = times[at] - t[:-1], abs(offsets[0]) / 3
     apart = np.abs(values[at] - y[:-1] - usual.slope * since)
     leaps = -np.sign(offsets[0]) * (np.diff(y) - slope * np.diff(t))
-    leapt = np.maximum.accumulate(leaps[::-1])[::-1] > sizes[0] / 3
-    if np.any(leapt & (apart <= np.minimum(SURPRISE / 2 * usual.sd(since), sizes[0] / 3))):
+    leapt = np.maximum.accumulate(leaps[::-1])[::-1] > third
+    if np.any(leapt & (apart <= np.minimum(SURPRISE / 2 * usual.sd(since), third))):
+        return None
+    return _Departure(elapsed, offsets, limit)
+
+
+def _renewed_or_corrected(
+    before: float, after: float, size: float, first: float, usual: UsualSteps, sign: int
+) -> tuple[bool, bool]:
+    """Whether a step of this size renews a unit that began at `first`, and whether it recalibrates it."""
+    healthiest = np.nanmin([np.inf, sign * first, *sign * usual.firsts])
+    renewed = (
+        sign * size < 0
+        and sign * after < sign * (before + size / 2)  # A unit that only stood still is no newer.
+        and healthiest + sign * size / 5
+        <= sign * after
+        <= np.fmax(sign * first, healthiest) - sign * size / 5
+    )
+    # A unit that started off the fleet's scale, by just this much, was recalibrated and is no newer.
+    corrected = usual.from_new(first + size) < min(map(usual.from_new, (after, first)))
+    corrected &= usual.from_new(first) > abs(size) / 2
+    return renewed and not corrected, corrected
+
+
+def _runs_away(offsets: Floats, sign: int) -> bool:
+    """Whether each step goes further toward failure, by about as much as the last or more."""
+    growth = sign * np.diff(offsets, prepend=0.0)
+    alike = (growth[1:] > growth[:-1] / 5) & (growth[1:] < growth[:-1] * 20)
+    return len(offsets) > 1 and growth[0] > 0 and bool(np.all(alike))
+
+
+def _weigh(
+    times: Floats, values: Floats, kept: list[int], run: Indices, past: Past, usual: UsualSteps, sign: int
+) -> _Verdict:
+    """What the first reading of a `run` was, given the `kept` readings before it. No event means wear."""
+    if (departure := _departure(times, values, kept, run, usual)) is None:
         return _Verdict([])
+    (elapsed, offsets, limit), at = departure, int(run[0])
+    sizes, waiting = np.abs(offsets), len(run) < _PATIENCE
+    ordinary = np.abs(usual.stretched(offsets)) <= limit(elapsed)
     # Wrong readings end at once, where a cell that has rested fades back.
     if len(back := 1 + np.flatnonzero(ordinary[1:] & (sizes[1:] < sizes[:-1] / 2))):
         return _Verdict([Event(Kind.WRONG, at, int(run[back[0]]))])
@@ -189,32 +234,15 @@ def _weigh(
     size = offsets[-1] if waiting else np.sort(offsets)[_PATIENCE // 2]
     steady = np.abs(offsets - size) <= min(limit(np.ptp(elapsed) / 2), abs(size) / 2)
     start, size = int(run[np.argmax(steady)]), float(offsets[np.argmax(steady)])
-    growth = sign * np.diff(offsets, prepend=0.0)
-    runaway = (
-        len(run) > 1
-        and growth[0] > 0
-        and bool(np.all((growth[1:] > growth[:-1] / 5) & (growth[1:] < growth[:-1] * 20)))
-    )
-    level, firsts = sign * values[start], sign * usual.firsts
-    healthiest, first = np.nanmin([np.inf, sign * past.first_value, *firsts]), sign * past.first_value
-    renewed = (
-        sign * size < 0
-        and level < sign * (y[-1] + size / 2)  # A unit that only stood still between readings is no newer.
-        and healthiest + sign * size / 5 <= level <= np.fmax(first, healthiest) - sign * size / 5
-    )
-    # A unit that started off the fleet's scale, by just this much, was recalibrated and is no newer.
-    corrected = usual.from_new(past.first_value + size) < min(
-        map(usual.from_new, (values[start], past.first_value))
-    )
-    corrected &= usual.from_new(past.first_value) > abs(size) / 2
-    renewed = renewed and not corrected
-    early = len(kept) <= _FEW and t[0] == past.first_time
-    early = early and (not len(firsts) or abs(level - firsts.mean()) < abs(first - firsts.mean()))
+    first, firsts, runaway = past.first_value, usual.firsts, _runs_away(offsets, sign)
+    renewed, corrected = _renewed_or_corrected(values[kept[-1]], values[start], size, first, usual, sign)
+    early = len(kept) <= _FEW and times[kept[0]] == past.first_time
+    early = early and (not len(firsts) or abs(values[start] - firsts.mean()) < abs(first - firsts.mean()))
     wear = runaway or (sizes.max() <= usual.jump and not (renewed or corrected))
 
     lasting = [Event(Kind.WRONG, at, start)] * (start > at)
     lasting.append(Event(Kind.RENEWAL if renewed else Kind.STEP, start, start, size))
-    if early or (len(kept) > 1 and np.all(y == past.first_value)):  # Or it has shown one code until now.
+    if early or (len(kept) > 1 and np.all(values[kept] == first)):  # Or it has shown one code until now.
         lasting = [Event(Kind.WRONG, int(np.searchsorted(times, past.first_time)), start)]
     lasting = [] if wear else lasting
     if waiting:
