@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxrul
-from jaxrul.workflows.data.interpolation import interpolated
+from jaxrul.workflows.data.interpolation import without_interpolated
 from jaxrul.workflows.data.standstills import standstill
 from tests.fleets import fleet_of, paths
 
@@ -35,7 +35,7 @@ def test_other_rows_are_not_taken_for_interpolated(shape, decimals):
     wear = times * np.linspace(0.03, 0.05, 6)[:, None]
     noise = np.random.default_rng(0).normal(0, 0.02, times.shape)
     values = {"line": wear, "curve": wear**2, "steps": wear + times // 20, "noisy": wear + noise}[shape]
-    assert interpolated(fleet_of(times, values.round(decimals))) is None
+    assert without_interpolated(fleet := fleet_of(times, values.round(decimals))) is fleet
 
 
 def wearing(seed, clock, units=12, noise=0.05):
@@ -69,3 +69,33 @@ def test_wear_that_goes_on_is_no_standstill(clock):
     for seed in range(25):
         fleet = fleet_of(*wearing(seed, clock, units=4 + seed, noise=0.02 * 1.2**seed))
         assert standstill(fleet, 1) is None
+
+
+def test_a_standstill_is_found_among_units_that_wear_either_way():
+    times, values = wearing(0, lambda t: np.minimum(t, 30))
+    fleet = fleet_of(times, values * np.resize([[1], [-1]], (12, 1)))
+    assert "stood still" in jaxrul.fit(fleet, threshold="-20:20").summary()
+
+
+def test_units_that_are_parked_after_failure_are_no_standstill():
+    fleet = fleet_of(*wearing(0, lambda t: np.minimum(t, 30)))
+    assert "stood still" not in jaxrul.fit(fleet, threshold=3.0).summary()
+
+
+@pytest.mark.parametrize("written", ["%.12g", "%.6g", "%.4f"])
+def test_accidents_among_interpolated_rows_are_told_as_among_the_readings(written):
+    times, values = wearing(1, lambda t: t)
+    values[0, 25:] -= values[0, 25]
+    values[1, 36] = -9.0
+    dense_times, dense = drawn(times, values, 10)
+    model = jaxrul.fit(fleet_of(times, values)).model
+    fleets = fleet_of(times, values), fleet_of(dense_times, np.char.mod(written, dense).astype(float))
+    plain, table = (jaxrul.predict(model, fleet, 15.0) for fleet in fleets)
+    assert table["note"].to_list() == plain["note"].to_list() and table["note"].count() == 2
+    assert_allclose(table["rul_q50"], plain["rul_q50"], rtol=0.01)
+
+
+@pytest.mark.parametrize("offset, noted", [(0, False), (50, False), (50_000, True)])
+def test_a_meter_that_all_units_share_gets_a_note(offset, noted):
+    times, values = wearing(0, lambda t: t)
+    assert ("--installed" in jaxrul.fit(fleet_of(times + offset, values)).summary()) == noted

@@ -222,3 +222,12 @@ def test_the_young_backtest_is_one_fit_to_the_early_readings():
     assert_allclose(found["true_rul"], lives[lives > today] - table["time"].to_numpy())
     with pytest.raises(jaxrul.InputError, match="median life"):
         jaxrul.backtest(fleet, 0.999 * fleet.values.max(), "linear", young=True)
+
+
+def test_a_young_fleet_that_heads_for_one_of_two_limits_is_forecast_as_for_that_one():
+    fleet = simulated(0, readings=25, diffusion=0.02, noise=0.02, trend=np.sqrt)
+    one, two = (
+        jaxrul.predict(jaxrul.fit(fleet, "auto", threshold=limit).model, fleet, limit)
+        for limit in (12.0, "-12:12")
+    )
+    assert_allclose(two[:, 3:6], one[:, 3:6], rtol=0.01)

@@ -16,13 +16,13 @@ from .devices import Devices
 from .direction import infer_direction
 from .fleet import Fleet
 from .holding import fresh_readings, usual_hold
-from .interpolation import interpolated
+from .interpolation import without_interpolated
 from .scales import check_one_unit_of_measure, on_one_scale
 from .seasons import describe_season, find_season, with_season
 from .tables.records import retimed
 from .usual import measure_steps, unusual_steps
 
-_INTERPOLATED = "Rows lie on straight lines between others, as if interpolated. The fit leaves them out."
+_INTERPOLATED = "Rows lie on straight lines between others, as if interpolated. They are left out."
 
 
 class Histories(NamedTuple):
@@ -160,12 +160,12 @@ def read_histories(
         if (jump := float(devices.greatest(_common_jump(found, len(fleet), sign)))) > usual.jump:
             usual = usual.replace(jump=jump)
             found = dict(stories(fleet, usual, sign))
-        return Histories(fleet, found, usual, season, (*cautions, *[_INTERPOLATED] * (drawn is not None)))
+        return Histories(fleet, found, usual, season, (*cautions, *drawn))
 
-    sign, hold, drawn = direction and direction_sign(direction), None, None
+    sign, hold, drawn = direction and direction_sign(direction), None, []
     if accidents:
-        if (drawn := interpolated(fleet)) is not None:
-            fleet = fleet.where(~drawn)
+        fleet, given = without_interpolated(fleet), fleet
+        drawn = [_INTERPOLATED] * (fleet is not given)
         hold = usual_hold(fleet, devices)
         fleet = fresh_readings(fleet, hold)[0]
         check_one_unit_of_measure(fleet)

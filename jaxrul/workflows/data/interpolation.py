@@ -1,5 +1,7 @@
 """Rows that an export drew on straight lines between the readings, which make wear seem too smooth."""
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -7,7 +9,8 @@ from .buckets import Floats, Indices
 from .fleet import Fleet, spread_sample
 
 _UNITS, _ROWS = 30, 2000  # The rows are those of each unit.
-_LEAST_CORNERS = 3  # For each unit.
+_LEAST_CORNERS = 1.5  # For each unit.
+_LEAST_DRAWN = 0.2  # As a share of the rows.
 _SHARP = 10  # In steps of the rounding. The corners that fit a smooth curve to within one are about 4.
 
 
@@ -33,23 +36,41 @@ def _corners(fleet: Fleet, rounding: float) -> NDArray[np.bool_]:
     return kept
 
 
-def interpolated(fleet: Fleet) -> NDArray[np.bool_] | None:
-    """Those rows, or None. Noise bends a path at every row, and interpolation at rows that are apart."""
+def _rounding(values: Floats) -> float:
+    """The last digit of the larger values, whether a file keeps decimals or significant digits."""
+    decade = 10.0 ** np.floor(
+        np.log10(np.quantile(sizes := np.abs(values[values != 0]), 0.9, method="lower"))
+    )
+    scaled = sizes[sizes >= decade] / decade
+    digits = next((n for n in range(6) if np.allclose(scaled, scaled.round(n), rtol=0, atol=1e-7)), 6)
+    return 1.01 * decade / 10**digits
+
+
+def _shows_interpolation(sample: Fleet, rounding: float) -> bool:
+    rows = np.arange(1, len(sample.times) - 1)
+    if np.mean(_off_line(sample, rows, rows - 1, rows + 1) <= rounding) < _LEAST_DRAWN:
+        return False
+    rows = np.flatnonzero(corners := _corners(sample, rounding))
+    inner = np.flatnonzero(~np.isin(rows, [sample.offsets[:-1], sample.offsets[1:] - 1]))
+    before, rows, after = (rows[inner + shift] for shift in (-1, 0, 1))
+    sharp = _off_line(sample, rows, before, after) > _SHARP * rounding
+    if len(rows) < _LEAST_DRAWN * len(sample.times):  # Exact lines with a few accidents have corners in runs.
+        sharp &= np.minimum(rows - before, after - rows) > 1
+    enough = np.sum(sharp) >= max(_LEAST_CORNERS * len(sample), len(rows) / 2, 8)
+    moving = np.diff(sample.values, prepend=np.nan) != 0  # A flat stretch may be a held value.
+    return bool(enough and np.mean(moving & ~corners) >= _LEAST_DRAWN)
+
+
+def without_interpolated(fleet: Fleet) -> Fleet:
+    """The fleet less such rows, or the very same one. Lines may be drawn against time, or against rows."""
     sample = spread_sample(fleet, _UNITS)
     sample = sample.where(
         np.arange(len(sample.times)) < np.repeat(sample.offsets[:-1] + _ROWS, sample.lengths)
     )
-    if len(values := np.unique(sample.values)) < 3:
-        return None
-    rounding = max(1.01 * np.diff(values).min(), 1e-6 * np.median(np.abs(values)))
-    rows = np.arange(1, len(sample.times) - 1)
-    if np.mean(_off_line(sample, rows, rows - 1, rows + 1) <= rounding) < 1 / 3:
-        return None
-    rows = np.flatnonzero(_corners(sample, rounding))
-    inner = np.flatnonzero(~np.isin(rows, [sample.offsets[:-1], sample.offsets[1:] - 1]))
-    before, rows, after = (rows[inner + shift] for shift in (-1, 0, 1))
-    apart = np.minimum(rows - before, after - rows) > 1
-    sharp = np.sum(apart & (_off_line(sample, rows, before, after) > _SHARP * rounding))
-    return (
-        ~_corners(fleet, rounding) if sharp >= max(_LEAST_CORNERS * len(sample), len(rows) / 2, 8) else None
-    )
+    if len(sample.times) < 3 or not 1e-100 < np.abs(sample.values).max() < 1e100:
+        return fleet
+    rounding = _rounding(sample.values)
+    for against in (lambda one: one, lambda one: replace(one, times=np.arange(len(one.times), dtype=float))):
+        if _shows_interpolation(against(sample), rounding):
+            return fleet.where(_corners(against(fleet), rounding))
+    return fleet

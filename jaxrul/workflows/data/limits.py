@@ -111,7 +111,7 @@ def rough_starts(fleet: Fleet) -> Floats:
 
 
 def thresholds_before_fit(fleet: Fleet, threshold: Any) -> Floats | None:
-    """The levels that tell the direction of wear and judge forecasts. A band tells neither."""
+    """The levels that tell the direction of wear, which a band does not."""
     if isinstance(threshold, Limits):
         return threshold.level if threshold.opposite is None else None
     if is_band(threshold) or (threshold is None and fleet.thresholds is None):
@@ -151,6 +151,19 @@ def unit_limits(
             "is the level at failure: 80% after a fall of a fifth, and 120% after such a rise."
         )
     return Limits(levels[0], levels[1] if given.is_band else None, None, scale if given.shares[0] else None)
+
+
+def thresholds_to_judge(lives: Fleet, threshold: Any, direction: Direction) -> Floats | None:
+    """The levels that judge forecasts. Of a band, the limit that a young fleet is heading for, if any."""
+    if not (is_band(threshold) or (is_share(threshold) and lives.thresholds is not None)):
+        return lives.thresholds
+    levels, sign = unit_limits(lives, threshold, direction).level, direction_sign(direction)
+    if not is_band(threshold):
+        return np.where(np.isnan(levels), lives.thresholds, levels)  # pyright: ignore[reportArgumentType, reportCallIssue]
+    first, last = sign * ends(lives, lives.values)
+    young = np.mean(np.isnan(first_reading_past(lives, levels, sign))) > 0.5
+    one_way = np.sum(last > first) > 4 * np.sum(last < first)
+    return np.nan_to_num(levels, nan=np.nanmedian(levels)) if young and one_way else None
 
 
 def first_reading_outside(fleet: Fleet, limits: Limits, sign: int, interpolate: bool = False) -> Floats:

@@ -9,15 +9,16 @@ import numpy as np
 from . import clock
 from .buckets import Floats
 from .fleet import Fleet, spread_sample
+from .observed import first_reading_past
 
 _UNITS, _CELLS = 64, 32
-_RISK = 1e-5  # Of a false finding, between each two moments.
+_RISK = 3e-4  # Of a finding between two moments, were the pace only halved.
 _LEAST_UNITS = 4
 _STILL = 0.1  # The most that a pace can be, as a share of the pace until then.
 _LEAST_LOST = 0.05  # The share of the wear so far that must have failed to come.
 
 
-def _paths(fleet: Fleet, sign: int) -> tuple[Floats, Floats, Floats]:
+def _paths(fleet: Fleet) -> tuple[Floats, Floats, Floats]:
     """Moments across the calendar, and each unit's time in service and wear by each."""
     starts = np.zeros(len(fleet))
     if fleet.origins is not None and fleet.time_unit is not None:
@@ -25,45 +26,62 @@ def _paths(fleet: Fleet, sign: int) -> tuple[Floats, Floats, Floats]:
     calendar = fleet.times + np.repeat(starts, fleet.lengths)
     if len(moments := np.unique(calendar)) > _CELLS:
         moments = np.unique(np.quantile(calendar, np.linspace(0, 1, _CELLS + 1), method="nearest"))
-    units = zip(*(np.split(one, fleet.offsets[1:-1]) for one in (calendar, sign * fleet.values)), strict=True)
+    units = zip(*(np.split(one, fleet.offsets[1:-1]) for one in (calendar, fleet.values)), strict=True)
     paths = [(np.clip(moments, t[0], t[-1]) - t[0], np.interp(moments, t, y) - y[0]) for t, y in units]
     served, worn = np.swapaxes(paths, 0, 1)
     return moments, served, worn
 
 
-def standstill(fleet: Fleet, sign: int) -> tuple[float, float] | None:
-    """The start and end of the costliest one: as ages, or with dates, in time units since 1970."""
+def standstill(fleet: Fleet, sign: int | None) -> tuple[float, float] | None:
+    """The start and end of the costliest one: as ages, or with dates, in time units since 1970.
+
+    Without a `sign`, each unit wears its own way.
+    """
     from scipy.special import stdtrit
 
-    if len(sample := spread_sample(fleet, _UNITS)) < _LEAST_UNITS:
+    sample = spread_sample(fleet, _UNITS)
+    if sign and sample.thresholds is not None:  # A unit that has failed may well be parked.
+        sample = sample.until(np.nan_to_num(first_reading_past(sample, sample.thresholds, sign), nan=np.inf))
+    if len(sample) < _LEAST_UNITS:
         return None
-    moments, served, worn = _paths(sample, sign)
+    moments, served, worn = _paths(sample)
+    worn *= sign or np.sign(worn[:, -1:])
     first, last = np.triu_indices(len(moments), 1)
-    span, before = served[:, last] - served[:, first], served[:, first]
-    there = (span > (moments[last] - moments[first]) / 2) & (before > span / 4)
+    # The pace until then is that of the later half, which leaves out any running in.
+    since = (first + 1) // 2
+    span, before = served[:, last] - served[:, first], served[:, first] - served[:, since]
+    there = (span > (moments[last] - moments[first]) / 2) & (before > span / 8)
+    count, rise = there.sum(axis=0), worn[:, last] - worn[:, first]
+
+    def mean(column: Floats) -> Floats:
+        return np.where(there, column, 0.0).sum(axis=0) / count
+
+    def score(column: Floats) -> Floats:
+        return mean(column) / np.sqrt(mean((column - mean(column)) ** 2) / (count - 1))
+
     with np.errstate(all="ignore"):
-        count, rise = there.sum(axis=0), (worn[:, last] - worn[:, first]) * there
-        expected = np.where(there, worn[:, first] / before * span, 0.0)
-        # The test is against half of the pace, since wear that runs in slows down too.
-        short = expected / 2 - rise
-        mean = short.sum(axis=0) / count
-        error = np.sqrt(np.sum(there * (short - mean) ** 2, axis=0) / (count - 1) / count)
-        found = (count >= max(_LEAST_UNITS, len(sample) / 2)) & (mean > -stdtrit(count - 1, _RISK) * error)
-        lost = (expected - rise).sum(axis=0) / count
-    found &= (rise.sum(axis=0) < _STILL * expected.sum(axis=0)) & (expected.sum(axis=0) > 0)
-    if not np.any(found := found & (lost > _LEAST_LOST * worn[:, -1].mean())):
+        expected = (worn[:, first] - worn[:, since]) / before * span
+        lost = mean(expected - rise)
+        found = (
+            (count >= max(_LEAST_UNITS, len(sample) / 2))
+            & (score(worn[:, since]) > 3)  # The fleet did wear.
+            & (score(expected / 2 - rise) > -stdtrit(count - 1, _RISK))
+            & (mean(rise) < _STILL * mean(expected))
+            & (lost > _LEAST_LOST * np.abs(worn[:, -1]).mean())
+        )
+    if not found.any():
         return None
     worst = np.argmax(np.where(found, lost, 0.0))
-    return moments[first[worst]], moments[last[worst]]
+    return float(moments[first[worst]]), float(moments[last[worst]])
 
 
-def describe_standstill(fleet: Fleet, sign: int) -> list[str]:
+def describe_standstill(fleet: Fleet, sign: int | None) -> list[str]:
     if (found := standstill(fleet, sign)) is None:
         return []
-    start, end = (f"{moment:.4g}" for moment in found)
+    start, end = (f"{moment:.8g}" for moment in found)
     if fleet.origins is not None and fleet.time_unit is not None:
         dates = clock.to_calendar(clock.to_elapsed(np.array(found), fleet.time_unit), fleet.time_zone, False)
-        start, end = dates.dt.to_string("%Y-%m-%d")
+        start, end = dates.dt.to_string("%Y-%m-%d" + " %H:%M" * (not fleet.whole_days))
     return [
         f"From about {start} to {end}, the fleet's wear stood still or went back. The fit takes that for "
         "the shape of wear. If it was an outage, a season or a survey that read wrong, the lives are wrong "

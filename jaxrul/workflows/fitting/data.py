@@ -96,16 +96,19 @@ def wild_readings(fleet: Fleet) -> list[str]:
 
 
 def borrowed_ages(fleet: Fleet) -> list[str]:
-    """A note if units begin at one level but at very different times, which then are hardly their ages."""
+    """A note if units begin at one level but at very different or very late times: hardly their ages."""
     sample = spread_sample(fleet, _MOMENT_UNITS)
     if len(sample) < 4:
         return []
     (born, now), (first, last) = (ends(sample, column) for column in (sample.times, sample.values))
     apart, unlike = (np.ptp(np.quantile(one, [0.25, 0.75])) for one in (born, first))
-    if apart <= np.median(now - born) or unlike >= np.median(np.abs(last - first)) / 4:
+    if (
+        max(apart, abs(np.median(born)) / 3) <= np.median(now - born)
+        or unlike >= np.median(np.abs(last - first)) / 4
+    ):
         return []
     return [
-        "Units begin at like levels but at very different times, which count as their ages. If they are a "
+        "Units begin at like levels but at times far from 0, which count as their ages. If they are a "
         "machine's meter, give each part's start with --installed (in Python, installed=), or curved wear "
         "will be misjudged."
     ]

@@ -14,6 +14,7 @@ from ..data.direction import check_direction, infer_direction
 from ..data.fleet import Fleet, check_fleet
 from ..data.histories import Histories, every_life
 from ..data.holding import fresh_readings
+from ..data.interpolation import without_interpolated
 from ..data.limits import Limits, is_share, thresholds_before_fit, unit_limits
 from ..data.observed import ends, first_reading_past
 from ..data.seasons import with_season
@@ -44,6 +45,7 @@ def histories_under(
     """The fleet's accidents and season, as `predict` sees them with this model."""
     season, sign = heaviest(model).season, direction_sign(model_direction(model, fleet, thresholds))
     fleet = every_life(fleet.in_time_unit(model.time_unit), thresholds)
+    fleet = without_interpolated(fleet) if accidents else fleet
     fleet = with_season(fresh_readings(fleet, model_hold(model, accidents))[0], season, -1)
     usual = usual_steps(model, fleet) if accidents else None
     exposed = Exposure(heaviest(model).exposure, fleet).readings(fleet)
@@ -109,6 +111,7 @@ def advance(
         notes.append(
             f"The model has no time unit, so it is taken to be in {fleet.time_unit}. If not, set --time-unit."
         )
+    fleet = without_interpolated(fleet) if accidents else fleet
     restart = [str(label) for label in ([restart] if isinstance(restart, str | int) else restart)]
     if state is not None:
         fleet, state, counts = merge(model, fleet, state, restart, accidents)

@@ -4,50 +4,27 @@ docs/models.md describes the method.
 """
 
 from collections import Counter
-from itertools import compress
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...kernels.failure import Direction, direction_sign
 from ...kernels.processes import Mixture
-from ...kernels.processes.analogue import Analogue
 from ..data.buckets import Floats
 from ..data.devices import Devices
 from ..data.fleet import Fleet, spread_sample
-from ..data.observed import ends, first_reading_past
 from ..errors import InputError
 from ..fitting.data import SMALL, measure
 from ..fitting.result import Candidate, Fit
-from ..scoring.filtering import filter_fleet, fleet_log_likelihood
-from ..scoring.lives import Question, answer
+from ..scoring.filtering import fleet_log_likelihood
 from ..settings import Progress
 from .compiling import compiling_ahead
 from .cross_validation import FittedKind, fitted_kinds
-from .precedents import learn
+from .members import Member, for_young_fleet, with_precedents, with_wide
 from .samples import Split, split
-from .trials import lognormal_chances
-from .uncertainty import bent, curvature, slowed, steadied, widened
 
 _MOST_KINDS = 3
 _FEW_UNITS = 9
 _WHOLE_UNITS = 48  # Above this many, the likelihood reported is that of every reading.
-_LEAST_WEIGHT = 0.01  # A lighter member is not worth its time.
-_SLOWING = -0.05  # A curvature above this hardly changes a life.
-
-
-class Member(NamedTuple):
-    name: str
-    model: Any
-    weight: float
-    kind: FittedKind  # That which it was made from.
-    error: float = np.nan
-
-
-def _mixed_in(members: list[Member], new: Member) -> list[Member]:
-    if new.weight < _LEAST_WEIGHT:
-        return members
-    return [*(one._replace(weight=one.weight * (1 - new.weight)) for one in members), new]
 
 
 def _weigh(kinds: list[FittedKind], held: Split, large: bool) -> Floats:
@@ -85,52 +62,6 @@ def _straight(kinds: list[FittedKind]) -> FittedKind:
     return max(steady, key=lambda kind: kind.complexity)
 
 
-def _with_steady(members: list[Member], held: Split) -> list[Member]:
-    """Wear that slows may only have been running in, so half of its weight goes on at the present pace."""
-    ages = held.sample.times
-    slows = [curvature(one.model, ages.max()) < _SLOWING for one in members]
-    if not (slowing := list(compress(members, slows))):
-        return members
-    kind, weight = max(slowing, key=lambda one: one.weight).kind, sum(one.weight for one in slowing) / 2
-    kept = [one._replace(weight=one.weight / (1 + slow)) for one, slow in zip(members, slows, strict=True)]
-    return [*kept, Member(f"{kind.name} (steady)", steadied(kind.model, ages), weight, kind)]
-
-
-def _with_bend(members: list[Member], line: FittedKind, held: Split) -> list[Member]:
-    """Add a bend that has not yet shown. The fewer the units, and the less worn, the better it could hide."""
-    kinds = [one.kind for one in sorted(members, key=lambda one: -one.weight)]
-    kind = max([*kinds, line], key=lambda one: curvature(one.model, held.sample.times.max()))
-    weight = min(held.unseen / 0.6, 1) * 0.7 / max(held.judges, 6) ** 0.5
-    model = bent(kind.model, held.sample, held.sign)
-    return _mixed_in(members, Member(f"{kind.name} (bending)", model, weight, kind))
-
-
-def _with_precedents(members: list[Member], base: FittedKind, held: Split, large: bool) -> list[Member]:
-    """Add what the units that failed did next, as far as it forecasts held-out ones better."""
-    fleet, trials = held.sample, held.trials
-    assert fleet.thresholds is not None
-    lives = first_reading_past(fleet, fleet.thresholds, held.sign, interpolate=True)
-    failed = ~np.isnan(lives)[trials.units]
-    if np.any(running := np.isnan(lives)):  # Without the slow units, every unit would seem a quick one.
-        model, slow = max(members, key=lambda one: one.weight).model, fleet.select(running)
-        asked = Question(fleet.thresholds[running], np.zeros((len(slow), 0)), np.array([0.5]), held.direction)
-        mixture, (born, now) = Mixture([model], [1.0]), ends(slow, slow.times)
-        left = answer(mixture, filter_fleet(mixture, slow), asked).quantiles[:, 0]
-        lives[running] = np.where(left <= now - born, now + left, np.nan)
-    if not failed.any() or (learnt := learn(Analogue.like(base.model), fleet, lives, held.sign)) is None:
-        return members
-    others = np.tensordot([one.weight for one in members], [one.kind.chances for one in members], 1)
-    own = lognormal_chances(trials, *learnt.trial_lives(trials.seen, trials.units))
-    own = np.where(np.isnan(own) | ~failed[:, None], others, own)
-    shares = np.linspace(0, 1, 11)
-    errors = np.array([trials.crps(share * own + (1 - share) * others, failed) + 1e-12 for share in shares])
-    support = (errors.min() / errors) ** (6 * min(held.crossed, held.judges))
-    weight = min(support @ shares / support.sum(), 0.9)
-    if weight < 0.1 or (large and errors[-1] > 0.97 * errors[0]):
-        return members
-    return _mixed_in(members, Member("analogue", learnt.model, weight, base, trials.crps(own)))
-
-
 def fit_auto(fleet: Fleet, direction: Direction, covariates: tuple[str, ...], progress: Progress) -> Fit:
     whole = measure(fleet, covariates, Devices())
     large = whole.units > SMALL
@@ -149,19 +80,13 @@ def fit_auto(fleet: Fleet, direction: Direction, covariates: tuple[str, ...], pr
         members = [Member(kind.name, kind.model, weight, kind, kind.error) for kind, weight in chosen]
         best = max(members, key=lambda one: one.weight)
         if tried and held.trials.of_life and not (held.censored or held.lone or covariates):
-            members = _with_precedents(members, _straight(tried), held, large)
+            members = with_precedents(members, _straight(tried), held, large)
+        if held.censored and not held.lone:
+            members = for_young_fleet(members, field[0], _straight(field), held)
         # One new unit in m + 1 is quicker than all m that were seen, which trials cannot show.
         if whole.units <= _FEW_UNITS:
             weight = 0.5 / (whole.units + 1) if tried else 0.5
-            members = _mixed_in(
-                members, Member(f"{best.name} (wide)", widened(best.model), weight, best.kind)
-            )
-        if held.censored and held.trials.of_life:
-            # The quick units fail first and weigh on the fit, so those that are left may be of a slower sort.
-            slow = Member(
-                f"{best.name} (slow)", slowed(best.model), held.crossed / len(held.sample), best.kind
-            )
-            members = _with_bend(_mixed_in(_with_steady(members, held), slow), _straight(field), held)
+            members = with_wide(members, best, weight)
 
     kind = best.kind
     likelihood, units, readings = kind.estimate.log_likelihood, kind.units, kind.readings

@@ -12,7 +12,7 @@ from ..data.devices import Devices
 from ..data.direction import check_direction
 from ..data.fleet import Fleet, check_fleet
 from ..data.histories import every_life, read_histories, until_failure
-from ..data.limits import is_band, is_share, thresholds_before_fit, unit_limits
+from ..data.limits import is_band, thresholds_before_fit, thresholds_to_judge
 from ..data.seasons import SeasonChoice, check_season
 from ..data.standstills import describe_standstill
 from ..data.stress import Exposure, changing, checked_laws, on_scale, with_laws
@@ -122,9 +122,7 @@ def fit(
         fleet = replace(fleet, covariates=dict(zip(names, stresses.T, strict=True)), stress=None)
     histories, direction, reason = read_histories(fleet, direction, accidents, season, devices)
     fleet = histories.lives()
-    if is_share(threshold) and fleet.thresholds is not None:
-        levels = unit_limits(fleet, threshold, direction).level
-        fleet = replace(fleet, thresholds=np.where(np.isnan(levels), fleet.thresholds, levels))
+    fleet = replace(fleet, thresholds=thresholds_to_judge(fleet, threshold, direction))
 
     if has_one_step(fleet) and not (distributed or names or fixed or start is not None):
         if kind != "auto" and not all(plan.is_straight for plan in plans):
@@ -159,7 +157,11 @@ def fit(
     learnt = {name: value for name, value in learnt.items() if value is not None}
     model = _with_laws(result.model, chosen_laws).replace(direction=direction, exposure=pace, **learnt)
     notes = [] if is_band(threshold) else [f"Wear goes {direction}: {reason}."]
-    notes += [*result.notes, *histories.notes(), *describe_standstill(fleet, direction_sign(direction))]
+    notes += [
+        *result.notes,
+        *histories.notes(),
+        *describe_standstill(fleet, None if is_band(threshold) else direction_sign(direction)),
+    ]
     notes += [*wild_readings(fleet), *borrowed_ages(fleet)]
     if exposed:
         notes.append(
