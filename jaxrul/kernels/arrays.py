@@ -13,6 +13,8 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike
 
+from .tuning import WIDE_VECTORS, widening
+
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 Tree = TypeVar("Tree")
@@ -33,12 +35,16 @@ def kernel(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]
         with jax.numpy_rank_promotion("allow"):
             return function(*args, **kwargs)
 
-    compiled = eqx.filter_jit(broadcasting)
+    compiled, widened = (
+        eqx.filter_jit(broadcasting),
+        eqx.filter_jit(broadcasting, compiler_options=WIDE_VECTORS),
+    )
 
     @functools.wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        runner = _runner.get()
-        return compiled(*args, **kwargs) if runner is None else runner(compiled, args, kwargs)
+        if runner := _runner.get():
+            return runner(compiled, args, kwargs)
+        return (widened if widening() else compiled)(*args, **kwargs)
 
     return call
 

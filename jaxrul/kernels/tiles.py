@@ -1,12 +1,10 @@
 """Runs a loop over readings a few units at a time, which suits a CPU's cache.
 
 XLA's CPU backend runs each array that a loop carries as a kernel of its own, unless a call is marked to be
-compiled as one function. The mark is undocumented, so it is set here alone. Answers are the same without it,
-and the environment variable JAXRUL_NO_TILES turns all of this off.
+compiled as one function. The mark is undocumented, so it is set here alone.
 """
 
 import itertools
-import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -18,16 +16,10 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 from .alignment import aligned_like
 from .arrays import kernel
+from .tuning import tiling
 
 _TILE = 128
 _MANY_UNITS = 16_384
-
-
-def tiling() -> bool:
-    """Whether work is to go tile by tile. Accelerators, and several devices, want all units at once."""
-    return (
-        jax.default_backend() == "cpu" and jax.device_count() == 1 and not os.environ.get("JAXRUL_NO_TILES")
-    )
 
 
 def as_one_function(function: Callable[[], Any]) -> Any:

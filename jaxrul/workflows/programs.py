@@ -28,7 +28,7 @@ from jax._src.config import persistent_cache_min_compile_time_secs
 from jax.experimental import serialize_executable
 
 from ..kernels.arrays import running_kernels_with
-from ..kernels.tiles import tiling
+from ..kernels.tuning import WIDE_VECTORS, tiling
 
 MOST_BYTES = 200 * 2**20
 """When the folder outgrows this, the programs that have gone unused longest are deleted."""
@@ -181,6 +181,8 @@ def _compile(kernel: Any, leaves: list[Any], tree: Any, optimised: bool) -> _Pro
     options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}  # It halves the time to compile.
     if sum(array.size for array in arrays) <= _FEW_NUMBERS:
         options["xla_backend_optimization_level"] = int(optimised)
+    if optimised and tiling():
+        options |= WIDE_VECTORS
     with persistent_cache_min_compile_time_secs(float("inf")):
         with suppress(jax.errors.JaxRuntimeError):  # XLA refuses an option that it no longer knows.
             return _Program(lowered.compile(options if jax.default_backend() == "cpu" else {}), structures[0])

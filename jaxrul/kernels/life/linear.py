@@ -180,7 +180,7 @@ def linear_life(law: Passage, last_exit: bool, closed_only: bool = False) -> Lin
     """The life of a path with this law. `closed_only` compiles no quadrature: trust only `closed` units."""
     law, unit, width = (law.inverted() if last_exit else law).scaled()
     closed = has_closed_form(law)
-    started = jnp.exp(law.log_started()[0])
+    started = law.started()
 
     def formula() -> tuple[Array, Array]:
         never = jnp.where(_is_over(law), 0.0, ClosedForm(law).never())

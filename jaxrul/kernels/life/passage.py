@@ -90,11 +90,21 @@ class Passage(eqx.Module):
     def variance(self, time: Array) -> Array:
         return self.distance_var + time * (self.diffusion_var + 2 * self.cross + time * self.drift_var)
 
+    def _start_score(self) -> tuple[Array, Array]:
+        """Where d is known, and elsewhere its mean over its scale."""
+        known, bound = self.distance_var <= 0, tiny(self.distance) ** -0.5
+        return known, jnp.clip(
+            self.distance / jnp.sqrt(jnp.where(known, 1.0, self.distance_var)), -bound, bound
+        )
+
+    def started(self) -> Array:
+        """P(d ≤ 0)."""
+        known, z = self._start_score()
+        return jnp.where(known, (self.distance <= 0).astype(z.dtype), special.cdf(-z, self.dof))
+
     def log_started(self) -> tuple[Array, Array]:
         """log P(d ≤ 0) and log P(d > 0)."""
-        known = self.distance_var <= 0
-        bound = tiny(self.distance) ** -0.5
-        z = jnp.clip(self.distance / jnp.sqrt(jnp.where(known, 1.0, self.distance_var)), -bound, bound)
+        known, z = self._start_score()
         logs = special.log_cdf(jnp.stack([-z, z]), self.dof)
         certain = jnp.stack([self.distance <= 0, self.distance > 0])
         past, short = jnp.where(known, jnp.where(certain, jnp.zeros_like(logs), LOG_ZERO), logs)

@@ -10,8 +10,8 @@ import numpy as np
 from ...kernels.parameters import declared
 from ...kernels.processes import Mixture, Wiener
 from ...kernels.processes.analogue import Analogue, Precedents
-from ...kernels.tiles import tiling
 from ...kernels.trends import Power
+from ...kernels.tuning import tiling
 from ..data.fleet import Fleet
 from ..scoring.filtering import filter_fleet
 from ..scoring.lives import Question, answer, levels
