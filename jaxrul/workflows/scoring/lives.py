@@ -29,7 +29,7 @@ from .filtering import SMALL_SHAPE, States, is_small
 
 _QUICK_ERROR = 7e-4  # The error in a mixture's CDF that one member's quick table may be estimated to bring.
 _SURELY_FAILED = 0.999
-_SMALL_COLUMNS, _SMALL_MEMBERS = 3, 5  # Small fleets ask this many things at once, of this many lives alike.
+_SMALL_COLUMNS, _SMALL_MEMBERS = 3, 7  # Small fleets ask this many things at once, of this many lives alike.
 
 
 class Question(NamedTuple):
