@@ -99,3 +99,21 @@ def test_accidents_among_interpolated_rows_are_told_as_among_the_readings(writte
 def test_a_meter_that_all_units_share_gets_a_note(offset, noted):
     times, values = wearing(0, lambda t: t)
     assert ("--installed" in jaxrul.fit(fleet_of(times + offset, values)).summary()) == noted
+
+
+@pytest.mark.parametrize("decimals", [1, 4])
+@pytest.mark.parametrize("code", [-999, 65535])
+def test_frequent_fault_codes_make_no_readings_look_interpolated(code, decimals):
+    times, values = wearing(0, lambda t: t / 10, noise=0.005)
+    values = np.where(np.random.default_rng(1).random(values.shape) < 0.15, code, values.round(decimals))
+    assert without_interpolated(fleet := fleet_of(times, values)) is fleet
+
+
+def test_the_first_crossing_is_that_of_the_rows_as_they_were():
+    times = np.tile(np.arange(100.0), (12, 1))
+    counts = np.cumsum(np.repeat(np.random.default_rng(0).integers(15, 60, (12, 10)), 10, axis=1), axis=1)
+    model = jaxrul.fit(fleet := fleet_of(times, counts)).model
+    state = jaxrul.advance(model, fleet, threshold=1500.0)
+    assert "straight lines" in state.notes[0]
+    first = jaxrul.predict(model, state, 1500.0)["first_crossed"]
+    assert first.to_list() == np.argmax(counts >= 1500, axis=1).tolist()

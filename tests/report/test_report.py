@@ -15,7 +15,7 @@ import jaxrul
 from jaxrul.edges.cli.report import report as report_command
 from jaxrul.edges.html import findings
 from jaxrul.workflows.fitting.result import Candidate
-from tests.fleets import ROOT
+from tests.fleets import ROOT, simulated
 
 
 @pytest.fixture
@@ -225,3 +225,10 @@ def test_command_module_imports_nothing_heavy():
 def test_autos_members_are_described_as_what_they_are(threshold, phrase, out, no_matplotlib):
     jaxrul.report(jaxrul.read_fleet(ROOT / "examples" / "fleet.csv"), threshold, out, backtest=False)
     assert phrase in out.read_text() and "mean path" not in out.read_text()
+
+
+def test_a_standstill_is_among_the_cautions(out, no_matplotlib):
+    fleet = simulated(0, units=20, readings=30, diffusion=0.02, noise=0.05, trend=lambda t: np.minimum(t, 18))
+    jaxrul.report(fleet, 60.0, out, kind="linear", backtest=False)
+    text = out.read_text()
+    assert text.index("stood still") < text.index("Units to attend to first")

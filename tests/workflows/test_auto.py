@@ -12,6 +12,7 @@ from jaxrul.workflows.evaluation import backtest as backtest_module
 from jaxrul.workflows.evaluation.scores import LEVELS, age_only_quantiles, score_forecasts
 from jaxrul.workflows.selection.cross_validation import fitted_kinds
 from jaxrul.workflows.selection.samples import split
+from jaxrul.workflows.selection.uncertainty import curvature, steadied
 from jaxrul.workflows.settings import double_precision
 from tests.fleets import fleet_of, paths, simulated
 
@@ -108,6 +109,16 @@ def test_wear_that_slows_may_go_on_at_its_present_pace():
     ages = np.linspace(1, 3 * oldest, 50)
     tangent = oldest**exponent * (1 + exponent * (ages / oldest - 1))
     assert_allclose(steady.trend(ages), np.where(ages < oldest, ages**exponent, tangent), rtol=1e-3)
+
+
+@pytest.mark.parametrize("offset", [-50, 2000])
+def test_an_exponentials_steady_form_is_the_same_wherever_ages_start(offset):
+    ages, rate = np.linspace(0, 40, 41), -0.05
+    model = jaxrul.Wiener(-1.0, 0.1, trend=jaxrul.Exponential(rate))
+    assert curvature(model, ages + offset) < -1
+    trend, later = steadied(model, ages + offset).trend, np.array([10.0, 40.0, 100.0])
+    expected = np.exp(rate * np.minimum(later, 40)) * (1 + rate * np.maximum(later - 40, 0))
+    assert_allclose(trend(later + offset) / np.exp(rate * offset), expected, rtol=1e-3)
 
 
 def test_the_survivors_of_a_young_fleet_may_be_slower_than_its_fit():

@@ -12,6 +12,7 @@ from ...workflows.data import clock
 from ...workflows.data.fleet import Fleet
 from ...workflows.data.limits import written
 from ...workflows.data.seasons import describe_season
+from ...workflows.data.standstills import STOOD_STILL
 from ...workflows.decisions.spares import expected_failures
 from ...workflows.evaluation.backtest import SCORE_LABELS, Backtest
 from ...workflows.fitting.line import NO_INTERVAL
@@ -169,6 +170,7 @@ def cautions(findings: Findings) -> list[str]:
         found.append(
             f"The model fails {failed} of its {findings.check.table.height} checks against the readings."
         )
+    found += [note for note in (findings.fit.notes if findings.fit else ()) if STOOD_STILL in note]
     found += count_notes(findings.table)
     if season := heaviest(findings.about.model).season:
         found.append(describe_season(season))

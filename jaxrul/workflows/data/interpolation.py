@@ -9,6 +9,7 @@ from .buckets import Floats, Indices
 from .fleet import Fleet, spread_sample
 
 _UNITS, _ROWS = 30, 2000  # The rows are those of each unit.
+_LONGEST = 1000  # Rows between corners, since splitting can take their square in time.
 _LEAST_CORNERS = 1.5  # For each unit.
 _LEAST_DRAWN = 0.2  # As a share of the rows.
 _SHARP = 10  # In steps of the rounding. The corners that fit a smooth curve to within one are about 4.
@@ -22,10 +23,14 @@ def _off_line(fleet: Fleet, rows: Indices, before: Indices, after: Indices) -> F
         return np.nan_to_num(np.abs(y[rows] - y[before] - share * (y[after] - y[before])))
 
 
+def _positions(fleet: Fleet) -> Indices:
+    return np.arange(len(fleet.times)) - np.repeat(fleet.offsets[:-1], fleet.lengths)
+
+
 def _corners(fleet: Fleet, rounding: float) -> NDArray[np.bool_]:
     """The rows whose straight lines give all the others, by Douglas and Peucker's splitting."""
-    kept, rows, read = np.zeros(len(fleet.times), bool), np.arange(len(fleet.times)), fleet.lengths > 0
-    kept[fleet.offsets[:-1][read]] = kept[fleet.offsets[1:][read] - 1] = True
+    rows, kept = np.arange(len(fleet.times)), _positions(fleet) % _LONGEST == 0
+    kept[fleet.offsets[1:][fleet.lengths > 0] - 1] = True
     while len(rows := rows[~kept[rows]]):
         known = np.flatnonzero(kept)
         stretch = np.searchsorted(known, rows)
@@ -38,9 +43,8 @@ def _corners(fleet: Fleet, rounding: float) -> NDArray[np.bool_]:
 
 def _rounding(values: Floats) -> float:
     """The last digit of the larger values, whether a file keeps decimals or significant digits."""
-    decade = 10.0 ** np.floor(
-        np.log10(np.quantile(sizes := np.abs(values[values != 0]), 0.9, method="lower"))
-    )
+    sizes = np.unique(np.abs(values[values != 0]))  # So a fault code counts once.
+    decade = 10.0 ** np.floor(np.log10(np.quantile(sizes, 0.9, method="lower")))
     scaled = sizes[sizes >= decade] / decade
     digits = next((n for n in range(6) if np.allclose(scaled, scaled.round(n), rtol=0, atol=1e-7)), 6)
     return 1.01 * decade / 10**digits
@@ -50,23 +54,22 @@ def _shows_interpolation(sample: Fleet, rounding: float) -> bool:
     rows = np.arange(1, len(sample.times) - 1)
     if np.mean(_off_line(sample, rows, rows - 1, rows + 1) <= rounding) < _LEAST_DRAWN:
         return False
-    rows = np.flatnonzero(corners := _corners(sample, rounding))
+    rows = np.flatnonzero(_corners(sample, rounding))
+    # A stretch that hardly moves may be a held value, or noise that is finer than the rounding seems.
+    drawn = np.sum((np.diff(rows) - 1)[np.abs(np.diff(sample.values[rows])) > _SHARP * rounding])
     inner = np.flatnonzero(~np.isin(rows, [sample.offsets[:-1], sample.offsets[1:] - 1]))
     before, rows, after = (rows[inner + shift] for shift in (-1, 0, 1))
     sharp = _off_line(sample, rows, before, after) > _SHARP * rounding
     if len(rows) < _LEAST_DRAWN * len(sample.times):  # Exact lines with a few accidents have corners in runs.
         sharp &= np.minimum(rows - before, after - rows) > 1
     enough = np.sum(sharp) >= max(_LEAST_CORNERS * len(sample), len(rows) / 2, 8)
-    moving = np.diff(sample.values, prepend=np.nan) != 0  # A flat stretch may be a held value.
-    return bool(enough and np.mean(moving & ~corners) >= _LEAST_DRAWN)
+    return bool(enough and drawn >= _LEAST_DRAWN * len(sample.times))
 
 
 def without_interpolated(fleet: Fleet) -> Fleet:
     """The fleet less such rows, or the very same one. Lines may be drawn against time, or against rows."""
     sample = spread_sample(fleet, _UNITS)
-    sample = sample.where(
-        np.arange(len(sample.times)) < np.repeat(sample.offsets[:-1] + _ROWS, sample.lengths)
-    )
+    sample = sample.where(_positions(sample) < _ROWS)
     if len(sample.times) < 3 or not 1e-100 < np.abs(sample.values).max() < 1e100:
         return fleet
     rounding = _rounding(sample.values)

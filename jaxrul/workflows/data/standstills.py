@@ -11,6 +11,8 @@ from .buckets import Floats
 from .fleet import Fleet, spread_sample
 from .observed import first_reading_past
 
+STOOD_STILL = "the fleet's wear stood still or went back"
+
 _UNITS, _CELLS = 64, 32
 _RISK = 3e-4  # Of a finding between two moments, were the pace only halved.
 _LEAST_UNITS = 4
@@ -83,7 +85,7 @@ def describe_standstill(fleet: Fleet, sign: int | None) -> list[str]:
         dates = clock.to_calendar(clock.to_elapsed(np.array(found), fleet.time_unit), fleet.time_zone, False)
         start, end = dates.dt.to_string("%Y-%m-%d" + " %H:%M" * (not fleet.whole_days))
     return [
-        f"From about {start} to {end}, the fleet's wear stood still or went back. The fit takes that for "
+        f"From about {start} to {end}, {STOOD_STILL}. The fit takes that for "
         "the shape of wear. If it was an outage, a season or a survey that read wrong, the lives are wrong "
         "too: use running time as the age, or leave those rows out."
     ]

@@ -111,7 +111,6 @@ def advance(
         notes.append(
             f"The model has no time unit, so it is taken to be in {fleet.time_unit}. If not, set --time-unit."
         )
-    fleet = without_interpolated(fleet) if accidents else fleet
     restart = [str(label) for label in ([restart] if isinstance(restart, str | int) else restart)]
     if state is not None:
         fleet, state, counts = merge(model, fleet, state, restart, accidents)
@@ -136,9 +135,13 @@ def advance(
         earlier = None if state is None else state.states
         return readings, follow(model, readings, earlier, known, usual, sign, progress=progress)
 
-    readings, found = go_on(fleet)
+    corners = without_interpolated(fleet) if accidents else fleet
+    if drawn := len(fleet.times) - len(corners.times):
+        notes.append(f"Left out {drawn:,} rows that lie on straight lines between others.")
+    readings, found = go_on(corners)
     if state is not None and np.any(spoiled := is_sound(state.states) & ~is_sound(found.states)):
-        readings, found = go_on(fleet := fleet.until(np.where(spoiled, -np.inf, np.inf)))
+        fleet, corners = (one.until(np.where(spoiled, -np.inf, np.inf)) for one in (fleet, corners))
+        readings, found = go_on(corners)
         notes.append(
             f"Left out the new readings of unit {named(fleet.units.filter(spoiled))}: "
             "the model cannot take one, as Box-Cox cannot take a value below 0, nor a gamma process a "
@@ -160,9 +163,8 @@ def advance(
     given = None
     if threshold is not None or fleet.thresholds is not None:
         given = limits_under(model, fleet, found.memory, threshold, direction)
-    crossed, limits, changed = _record_crossings(
-        state, given, with_season(readings, season, 1), found, season, sign
-    )
+    rows = [with_season(readings, season, 1), *[fleet] * bool(drawn)]
+    crossed, limits, changed = _record_crossings(state, given, rows, found, season, sign)
     # A share moves with the starting level, but only while all of the life's readings are at hand.
     if np.any(changed & ((found.memory.start == memory.start) | (not is_share(threshold)))):
         notes.append(
@@ -205,16 +207,16 @@ def _note_earlier_lives(fleet: Fleet, memory: Memory) -> None:
 
 
 def _record_crossings(
-    state: FleetState | None, given: Limits | None, readings: Fleet, found: Followed, season: Any, sign: int
+    state: FleetState | None, given: Limits | None, rows: list[Fleet], found: Followed, season: Any, sign: int
 ) -> tuple[Floats, Floats, Any]:
     """The first crossings so far and their thresholds, and whether each unit's threshold is new to them.
 
-    Those of a band's opposite limit go into `found.memory`.
+    Those of a band's opposite limit go into `found.memory`. Each of `rows` has rows of every unit.
     """
-    (ages, limits), memory = np.full((2, len(readings), 2), np.nan), found.memory
+    (ages, limits), memory = np.full((2, len(rows[0]), 2), np.nan), found.memory
     if state is not None:
         ages[:], limits[:] = state.first_crossed, state.crossed_threshold
-    changed = np.zeros(len(readings), bool)
+    changed = np.zeros(len(rows[0]), bool)
     if given is not None:
         moved = (given.level != limits[:, 0]) & ~np.isnan(given.level)
         ages[moved], limits[moved] = ages[moved, ::-1], limits[moved, ::-1]
@@ -233,7 +235,7 @@ def _record_crossings(
         record[units[found.fresh]] = np.nan
         if np.isnan(limit).all():
             continue
-        seen = first_reading_past(readings, limit, side)
+        seen = np.fmin.reduce([first_reading_past(one, limit, side) for one in rows])
         # A wrong reading is on record as a crossing too, unless it is as far past as a new unit is short.
         reach = np.repeat(2 * limit[units] - memory.first_value[units], wrong.lengths)
         plausible = wrong.where(side * wrong.values < side * reach)

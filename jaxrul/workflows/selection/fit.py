@@ -157,16 +157,13 @@ def fit(
     learnt = {name: value for name, value in learnt.items() if value is not None}
     model = _with_laws(result.model, chosen_laws).replace(direction=direction, exposure=pace, **learnt)
     notes = [] if is_band(threshold) else [f"Wear goes {direction}: {reason}."]
-    notes += [
-        *result.notes,
-        *histories.notes(),
-        *describe_standstill(fleet, None if is_band(threshold) else direction_sign(direction)),
-    ]
-    notes += [*wild_readings(fleet), *borrowed_ages(fleet)]
+    notes += [*result.notes, *histories.notes(), *wild_readings(fleet), *borrowed_ages(fleet)]
     if exposed:
         notes.append(
             "Wear follows each unit's exposure to stress, whose effect a unit's interval takes as known."
         )
+    else:
+        notes += describe_standstill(fleet, None if is_band(threshold) else direction_sign(direction))
     if exposed or chosen_laws:
         notes += describe_effect(effect_of(model))
     if learning:

@@ -52,9 +52,9 @@ def for_young_fleet(members: list[Member], plain: FittedKind, line: FittedKind, 
         else one._replace(model=one.model.replace(diffusion=rough * one.model.diffusion))
         for one in members
     ]
-    ranked, oldest = sorted(members, key=lambda one: -one.weight), held.sample.times.max()
+    ranked, ages = sorted(members, key=lambda one: -one.weight), held.sample.times
     steepest = max(
-        [*ranked, Member(line.name, line.model, 0, line)], key=lambda one: curvature(one.model, oldest)
+        [*ranked, Member(line.name, line.model, 0, line)], key=lambda one: curvature(one.model, ages)
     )
     members = _with_steady(members, held)
     if not held.trials.of_life:
@@ -70,7 +70,7 @@ def for_young_fleet(members: list[Member], plain: FittedKind, line: FittedKind, 
 def _with_steady(members: list[Member], held: Split) -> list[Member]:
     """Wear that slows may only have been running in, so half of its weight goes on at the present pace."""
     ages = held.sample.times
-    slows = [curvature(one.model, ages.max()) < _SLOWING for one in members]
+    slows = [curvature(one.model, ages) < _SLOWING for one in members]
     if not (slowing := list(compress(members, slows))):
         return members
     main, weight = max(slowing, key=lambda one: one.weight), sum(one.weight for one in slowing) / 2

@@ -55,15 +55,16 @@ def slowed(model: Wiener) -> Wiener:
     return model.replace(drift=model.drift / 2, drift_cov=model.drift_cov / 4)
 
 
-def curvature(model: Wiener, age: float) -> float:
-    """How fast the log of a line's, a power's or an exponential's pace grows with the log of this age."""
+def curvature(model: Wiener, ages: Floats) -> float:
+    """How fast the log of a line's, a power's or an exponential's pace grows with log age, at the oldest."""
+    age = max(ages.max(), np.ptp(ages))  # Ages may be negative.
     return float(getattr(model.trend, "rate", 0.0) * age + getattr(model.trend, "exponent", 1.0) - 1)
 
 
 def steadied(model: Wiener, ages: Floats) -> Wiener:
     """A power or an exponential up to the oldest of these ages, and its tangent beyond."""
     growth: Any = growth_of(model.trend)
-    first, last = min(ages.min(), 0.0), ages.max()
+    first, last = ages.min(), ages.max()
     knots = first + (last - first) * np.linspace(0, 1, CURVE_POINTS - 2) ** 2
     values = knots**growth.exponent * np.exp(growth.rate * knots)
     pace = values[-1] * (growth.rate + (growth.exponent and growth.exponent / last))
