@@ -35,10 +35,8 @@ def kernel(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]
         with jax.numpy_rank_promotion("allow"):
             return function(*args, **kwargs)
 
-    compiled, widened = (
-        eqx.filter_jit(broadcasting),
-        eqx.filter_jit(broadcasting, compiler_options=WIDE_VECTORS),
-    )
+    compiled = eqx.filter_jit(broadcasting)
+    widened = eqx.filter_jit(broadcasting, compiler_options=WIDE_VECTORS)  # pyright: ignore[reportCallIssue]
 
     @functools.wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
