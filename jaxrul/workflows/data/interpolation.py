@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from .buckets import Floats, Indices
 from .fleet import Fleet, spread_sample
+from .observed import positions
 
 _UNITS, _ROWS = 30, 2000  # The rows are those of each unit.
 _LONGEST = 1000  # Rows between corners, since splitting can take their square in time.
@@ -23,13 +24,9 @@ def _off_line(fleet: Fleet, rows: Indices, before: Indices, after: Indices) -> F
         return np.nan_to_num(np.abs(y[rows] - y[before] - share * (y[after] - y[before])))
 
 
-def _positions(fleet: Fleet) -> Indices:
-    return np.arange(len(fleet.times)) - np.repeat(fleet.offsets[:-1], fleet.lengths)
-
-
 def _corners(fleet: Fleet, rounding: float) -> NDArray[np.bool_]:
     """The rows whose straight lines give all the others, by Douglas and Peucker's splitting."""
-    rows, kept = np.arange(len(fleet.times)), _positions(fleet) % _LONGEST == 0
+    rows, kept = np.arange(len(fleet.times)), positions(fleet) % _LONGEST == 0
     kept[fleet.offsets[1:][fleet.lengths > 0] - 1] = True
     while len(rows := rows[~kept[rows]]):
         known = np.flatnonzero(kept)
@@ -69,7 +66,7 @@ def _shows_interpolation(sample: Fleet, rounding: float) -> bool:
 def without_interpolated(fleet: Fleet) -> Fleet:
     """The fleet less such rows, or the very same one. Lines may be drawn against time, or against rows."""
     sample = spread_sample(fleet, _UNITS)
-    sample = sample.where(_positions(sample) < _ROWS)
+    sample = sample.where(positions(sample) < _ROWS)
     if len(sample.times) < 3 or not 1e-100 < np.abs(sample.values).max() < 1e100:
         return fleet
     rounding = _rounding(sample.values)

@@ -26,6 +26,11 @@ def steps(fleet: Fleet, column: Floats) -> Floats:
     return np.delete(np.diff(column), fleet.offsets[1:][fleet.lengths > 0][:-1] - 1)
 
 
+def positions(fleet: Fleet) -> Indices:
+    """How many readings of its unit come before each."""
+    return np.arange(len(fleet.times)) - np.repeat(fleet.offsets[:-1], fleet.lengths)
+
+
 def _past(fleet: Fleet, thresholds: Floats, sign: int) -> NDArray[np.bool_]:
     shared = len(thresholds) and np.all(thresholds == thresholds[0])
     level = thresholds[0] if shared else np.repeat(thresholds, fleet.lengths)

@@ -8,7 +8,7 @@ import numpy as np
 from ...kernels.failure import Direction
 from ..data.buckets import Floats, Indices
 from ..data.fleet import Fleet
-from ..data.observed import ends, first_reading_past
+from ..data.observed import ends, first_reading_past, positions
 from .trials import Trials, level_trials, life_trials
 
 _FOLDS = 5
@@ -42,7 +42,7 @@ def thinned(fleet: Fleet, most: int) -> tuple[Fleet, int]:
     strides = -(-(lengths - 1) // (most - 1))
     width = max(int(np.median(strides)) // 4, 1)
     width = width if np.all(lengths >= 3 * width) else 1
-    position = np.arange(len(fleet.times)) - np.repeat(fleet.offsets[:-1], lengths)
+    position = positions(fleet)
     last, stride = np.repeat(lengths - width, lengths), np.repeat(np.maximum(strides, width), lengths)
     kept = ((position % stride == 0) & (position + width <= last)) | (position == last)
     rows = np.flatnonzero(kept)[:, None] + np.arange(width)
