@@ -1,6 +1,7 @@
 """The first of several lives, which a Gaussian copula with one common factor may tie together."""
 
 from collections.abc import Callable, Sequence
+from functools import partial, reduce
 from typing import Any
 
 import jax
@@ -9,13 +10,15 @@ import numpy as np
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, ArrayLike, Float
 
-from ..arrays import frozen, guarded_divide, guarded_log, guarded_sqrt, kernel, leading, tiny
+from .. import special
+from ..arrays import cast, epsilon, frozen, guarded_log, guarded_sqrt, kernel, leading, tiny
 from .base import Life
 
 MOST_CORRELATION = 0.95
 """Above this, the trapezoid rule over the common factor is too coarse for many parts."""
 
 _NODES = 81
+_FAR = 100.0  # The normal score of a certain event.
 _CAUSE_SCORES = np.linspace(-4.0, 4.0, 65)
 
 Parts = Float[Array, "... part"]
@@ -28,36 +31,45 @@ def nodes_for(correlation: float) -> int:
 
 def _cumulative_hazard(cdf: Array, survival: Array) -> Array:
     """−log(survival), from whichever side has the digits. It is finite even where failure is certain."""
-    early = cdf < 0.5
-    late = jnp.log(jnp.maximum(survival, tiny(survival)))
-    return -jnp.where(early, jnp.log1p(-jnp.where(early, cdf, 0.0)), late)
+    series = cdf * (1 + cdf * (1 / 2 + cdf * (1 / 3 + cdf * (1 / 4 + cdf / 5))))
+    slight = cdf < epsilon(cdf) ** (1 / 6)
+    return jnp.where(slight, series, -special.fast_log(jnp.maximum(survival, tiny(survival))))
 
 
 def _average(
-    measure: Callable[[Array], Any], cdf: Parts, survival: Parts, correlation: Array | None, count: int
+    measure: Callable[[Array], Any],
+    cdf: Array,
+    survival: Array,
+    correlation: Array | None,
+    count: int,
+    reach: float = 7.0,
 ) -> Any:
-    """The mean, over the common factor, of a function of the parts' cumulative hazards given it."""
+    """The mean, over the common factor, of a function of the parts' cumulative hazards given it.
+
+    The trapezoid rule has `count` nodes, from −`reach` to `reach`.
+    """
     if correlation is None:
         return measure(_cumulative_hazard(cdf, survival))
     early = cdf < 0.5
     tail = jnp.where(early, cdf, survival)
     certain = tail < tiny(tail)
     score = ndtri(jnp.where(certain, 0.5, tail))
-    score = jnp.where(early, score, -score)
+    score = jnp.where(certain, -_FAR, score) * jnp.where(early, 1.0, -1.0)
     loading, rest = guarded_sqrt(correlation)[..., None], jnp.sqrt(1 - correlation)[..., None]
 
-    def given(node: tuple[Array, Array]) -> Any:
-        factor, weight = node
-        own = (score - loading * factor) / rest
-        smaller = ndtr(jnp.where(own < 0, own, -own))
-        failed = jnp.where(certain, cdf, jnp.where(own < 0, smaller, 1 - smaller))
-        alive = jnp.where(certain, survival, jnp.where(own < 0, 1 - smaller, smaller))
-        return jax.tree.map(lambda value: weight * value, measure(_cumulative_hazard(failed, alive)))
+    def given(factor: Array) -> Any:
+        own = (score - loading * factor) * (1 / rest)
+        smaller = special.cdf(-special.magnitude(own))
+        failed, alive = jnp.where(own < 0, smaller, 1 - smaller), jnp.where(own < 0, 1 - smaller, smaller)
+        return measure(_cumulative_hazard(failed, alive))
 
-    factors = np.linspace(-7.0, 7.0, count)
+    def add(sums: Any, node: tuple[Array, Array]) -> tuple[Any, None]:
+        return jax.tree.map(lambda total, term: total + node[1] * term, sums, given(node[0])), None
+
+    factors = np.linspace(-reach, reach, count)
     weights = np.exp(-(factors**2) / 2)
     nodes = jnp.asarray(factors, cdf.dtype), jnp.asarray(weights / weights.sum(), cdf.dtype)
-    return jax.tree.map(lambda terms: terms.sum(axis=0), jax.lax.map(given, nodes))
+    return jax.lax.scan(add, jax.tree.map(jnp.zeros_like, jax.eval_shape(given, nodes[0][0])), nodes)[0]
 
 
 @kernel
@@ -68,27 +80,48 @@ def first_probabilities(
 
     def measure(hazards: Array) -> tuple[Array, Array]:
         total = hazards.sum(axis=-1)
-        return -jnp.expm1(-total), jnp.exp(-total)
+        return 0.0 - jnp.expm1(-total), jnp.exp(-total)
 
     failed, alive = _average(measure, cdf, survival, correlation, nodes)
     ended = jnp.any(survival <= 0, axis=-1)
     return jnp.where(ended, 1.0, jnp.minimum(failed, 1.0)), jnp.where(ended, 0.0, jnp.minimum(alive, 1.0))
 
 
-@kernel
-def cause_probabilities(cdf: Parts, survival: Parts, correlation: Array | None, nodes: int = _NODES) -> Parts:
-    """P(each part fails first), from its probabilities at times from 0 to infinity on a first axis.
+def _total(terms: Array, axis: int) -> Array:
+    """The sum along an axis. XLA adds a few slices twice as fast as it reduces them."""
+    return reduce(jnp.add, jnp.unstack(terms, axis=axis)) if terms.shape[axis] <= 16 else terms.sum(axis)
+
+
+def _causes(hazards: Array, axis: int) -> Array:
+    """P(each part fails first, between the first time and the last). Times are on the first axis.
 
     The failures between two times are shared among the parts in proportion to their hazards.
     """
+    total = jnp.expand_dims(_total(hazards, axis), axis)
+    alive, rise = jnp.exp(-total), jnp.diff(total, axis=0)
+    # The failures for each unit of hazard are the mean of `alive` over the gap.
+    slight = rise < epsilon(rise) ** (1 / 3)
+    mean = jnp.where(
+        slight, (alive[:-1] + alive[1:]) / 2, -jnp.diff(alive, axis=0) / jnp.where(slight, 1, rise)
+    )
+    return _total(jnp.maximum(jnp.diff(hazards, axis=0), 0.0) * mean, 0)
 
-    def measure(hazards: Array) -> Array:
-        steps = jnp.maximum(jnp.diff(hazards, axis=0, prepend=jnp.zeros_like(hazards[:1])), 0.0)
-        total = steps.sum(axis=-1, keepdims=True)
-        failures = jnp.exp(total - jnp.cumsum(total, axis=0)) * -jnp.expm1(-total)
-        return jnp.sum(failures * guarded_divide(steps, jnp.where(total < tiny(total), 0.0, total)), axis=0)
 
-    return _average(measure, cdf, survival, correlation, nodes)
+@kernel
+def first_on_grid(
+    cdf: Float[Array, "time part system"], correlation: Array | None, nodes: int, reach: float
+) -> tuple[Float[Array, "time system"], Float[Array, "time system"], Float[Array, "part system"]]:
+    """Each system's CDF and survival probability at ascending times, and `_causes` between them.
+
+    The rule over the common factor is coarser than float32, which is three times as quick, so it uses that.
+    """
+
+    def measure(hazards: Array) -> tuple[Array, Array, Array]:
+        total = _total(hazards, 1)
+        return -jnp.expm1(-total), jnp.exp(-total), _causes(hazards, 1)
+
+    given = cast((cdf, 1 - cdf, correlation), cdf.dtype if correlation is None else jnp.float32)
+    return cast(_average(measure, *given, nodes, reach), cdf.dtype)
 
 
 def _of_parts(parts: Life | tuple[Life, ...], measure: Callable[[Life, Any], Any], time: Any = None) -> Any:
@@ -144,8 +177,8 @@ def _p_cause(life: FirstLife) -> Parts:
     shares = ndtr(leading(_CAUSE_SCORES, still.p_failed))
     times = still.quantile(still.p_failed + shares * (1 - still.p_failed - still.p_never))
     zero = jnp.zeros_like(times[:1])
-    times = jnp.concatenate([zero, times, zero + jnp.inf])
-    return cause_probabilities(*life._part_probabilities(times), life.correlation)
+    times = jnp.concatenate([zero - 1, zero, times, zero + jnp.inf])
+    return _average(partial(_causes, axis=-1), *life._part_probabilities(times), life.correlation, _NODES)
 
 
 @kernel

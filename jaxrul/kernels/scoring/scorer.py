@@ -23,6 +23,7 @@ from ..time_units import MICROSECONDS
 from .anomalies import AnomalyRates, FleetSteps
 from .clock import accumulate_exposure, hold_covariates, without_condition, without_season
 from .conditions import is_absolute, limits_at_reference, present_at
+from .evaluation import evaluate
 from .forecast import Forecast, Route, forecast
 from .limits import Limits, fault_modes, parse_threshold
 from .members import Grouping, grouped, kept_groupings
@@ -41,8 +42,6 @@ from .state import (
     with_hypotheses,
 )
 from .switching import Filtering, Setting, run_filter
-
-_SHARED_COLUMNS = 3  # In shared form, a life is asked this many things at once.
 
 
 class Scores(NamedTuple):
@@ -360,7 +359,7 @@ class Scorer(eqx.Module):
         wanted = xp.where(
             found.accurate[:, None], xp.concatenate([self._probabilities, *risks])[None], np.nan
         )
-        quantiles, cdf = _evaluate(life, wanted, times, self._route.shared)
+        quantiles, cdf = evaluate(life, wanted, times, self._route.shared)
         scores = Scores(
             level=present.level,
             quantiles=quantiles[:, :asked],
@@ -380,30 +379,6 @@ class Scorer(eqx.Module):
                 replace_in=cheapest_wait(quantiles[:, asked:], life.p_failed, present.age, ratio)
             )
         return scores
-
-
-@kernel
-def _quantiles_and_cdf(life: Life, probabilities: Array, times: Array) -> tuple[Array, Array]:
-    quantiles = life.quantile(probabilities.T).T if probabilities.size else probabilities
-    return quantiles, life.cdf(times.T).T if times.size else times
-
-
-def _evaluate(life: Life, probabilities: Any, times: Any, shared: bool) -> tuple[Any, Any]:
-    """A life's quantiles and its CDF, for arguments of shape (unit, count)."""
-    xp = namespace((life, probabilities, times))
-    if not shared:
-        quantiles, cdf = _quantiles_and_cdf(life, probabilities, times)
-        return xp.asarray(quantiles), xp.asarray(cdf)
-    asked, found = (probabilities, times), []
-    for start in range(0, max(1, probabilities.shape[1], times.shape[1]), _SHARED_COLUMNS):
-        parts = [one[:, start : start + _SHARED_COLUMNS] for one in asked]
-        padded = (
-            xp.pad(one, [(0, 0), (0, _SHARED_COLUMNS - one.shape[1])], constant_values=np.nan)
-            for one in parts
-        )
-        found.append(_quantiles_and_cdf(life, *padded))
-    quantiles, cdf = (xp.concatenate(column, axis=1) for column in zip(*found, strict=True))
-    return quantiles[:, : probabilities.shape[1]], cdf[:, : times.shape[1]]
 
 
 def columns_of(model: Process) -> tuple[str, ...]:

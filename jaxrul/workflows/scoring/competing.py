@@ -1,26 +1,30 @@
-"""Competing risks: the first failure among the parts of each system, from the parts' own scores."""
+"""Competing risks: the first failure among the parts of each system, a block of systems at a time."""
 
+import math
 from collections.abc import Callable, Sequence
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from ...kernels.life.first import cause_probabilities, first_probabilities, nodes_for
+from ...kernels.life.first import first_on_grid, first_probabilities, nodes_for
 from ...kernels.scoring.scorer import Scores
 from ..arrays import Floats, Indices
-from ..batching.chunks import map_units
+from ..batching.backend import double_precision
+from ..batching.chunks import by_backend, put
+from ..progress import Progress, silent
+from ..threads import map_in_order
+from . import grids
+from .lives import most_units
+from .part_lives import PartLives, Parts
 
-LEVELS = np.array(
-    [NormalDist().cdf(score) for score in (-5.0, -3.75, -2.75, -1.75, -1.0, 0.0, 1.0, 2.25, 4.0)]
-)
-"""The probabilities of the parts' quantiles from which each system's grid of times is made."""
-
-_STEPS = 4  # Of the grid, from one level to the next.
-_SPLITS = 8  # Of a quantile's bracket, in each round of its search.
+_SURVEY = np.array([-4.0, -2.5, -1.25, 0.0, 1.25, 3.0])  # The parts' scores at the first, rough times.
+_GRID = 2 * len(_SURVEY)  # The times that a round adds.
 _MOST_ROUNDS = 12
-_CLOSE = 0.1  # A bracket this narrow in normal scores is as good as straight.
-_CHUNK = 2048  # Parts.
+_COARSE = 0.01  # A gap gets more times if `_cause_errors` is above this.
+_CHUNK = 4096  # The parts in one call of a kernel.
+_BLOCK = 4  # The chunks of each fleet whose lives are kept at once, by each thread.
 
 
 class FirstFailures(NamedTuple):
@@ -33,142 +37,214 @@ class FirstFailures(NamedTuple):
     p_cause: Floats
 
 
-class _Systems:
-    """Runs the kernels over systems of any sizes, each padded with parts that never fail."""
+class _Block:
+    """Systems of about one size. Arrays over their parts end in (part, system), and padding never fails."""
 
-    def __init__(self, owners: Indices, correlation: float) -> None:
-        self.order, self.sizes = np.argsort(owners, kind="stable"), np.bincount(owners)
-        self.starts = np.cumsum(self.sizes) - self.sizes
-        self.widths = np.maximum(4, 1 << np.ceil(np.log2(self.sizes)).astype(np.int64))
-        self.correlation = np.asarray(correlation) if correlation else None
-        self.nodes = nodes_for(correlation)
+    def __init__(self, lives: list[PartLives], places: Indices, correlation: float) -> None:
+        """`places` are positions in the lives, one after another. The position after the last is padding."""
+        self.lives, self.places, self.correlation = lives, places, correlation
+        self.edges = np.cumsum([0, *(len(one.centre) for one in lives)])
 
-    def reduce(self, function: np.ufunc, values: Any) -> Any:
-        return function.reduceat(values[self.order], self.starts, axis=0)
+    def gather(self, column: Callable[[PartLives], Any]) -> Floats:
+        """A column of the parts' lives, with any further axis first."""
+        joined = np.concatenate([column(one) for one in self.lives])
+        return np.concatenate([joined, np.zeros_like(joined[:1])]).T.take(self.places, axis=-1)
 
-    def cdf(self, parts: Floats) -> Floats:
-        """Each system's CDF, from its parts' of shape (part, time)."""
-        return self._map(lambda *given: first_probabilities(*given)[0], parts, self._groups(), axis=1)
+    def part_cdfs(self, systems: Indices, log_times: Floats) -> Floats:
+        """The CDFs of these systems' parts, at their times of shape (time, system)."""
+        places, times = self.places[:, systems].ravel(), np.exp(log_times)
+        found = np.zeros((len(times), len(places)))
+        for lives, start, end in zip(self.lives, self.edges, self.edges[1:], strict=False):
+            own = np.flatnonzero((places >= start) & (places < end))
+            for at in range(0, len(times), len(_SURVEY)):
+                some = slice(at, at + len(_SURVEY))
+                asked = times[some].take(own % len(systems), axis=1)
+                found[some, own] = lives.cdf(places[own] - start, asked)
+        return found.reshape(len(times), -1, len(systems))
 
-    def causes(self, parts: Floats) -> Floats:
-        found = np.empty(len(parts))
-        for systems, rows in self._groups():
-            places, real = self._places(systems)
-            found[places[real]] = self._map(cause_probabilities, parts, [(systems, rows)], 0)[systems][real]
-        return found
+    def _run(self, function: Callable[[Floats, Any], Any], parts: Floats) -> Any:
+        """A kernel of the parts' CDFs and their correlation, on a fixed number of systems at a time."""
+        count, rows, found = parts.shape[-1], max(1, by_backend(_CHUNK) // parts.shape[1]), []
+        for start in range(0, count, rows):
+            chunk = np.zeros((*parts.shape[:2], rows))
+            chunk[..., : count - start] = parts[..., start : start + rows]
+            found.append(function(chunk, np.asarray(self.correlation) if self.correlation else None))
+        return jax.tree.map(lambda *chunks: np.concatenate(chunks, axis=-1)[..., :count], *found)
 
-    def _groups(self) -> list[tuple[Indices, int]]:
-        widths = map(int, np.unique(self.widths))
-        return [(np.flatnonzero(self.widths == width), max(1, _CHUNK // width)) for width in widths]
+    def probabilities(self, parts: Floats) -> tuple[Floats, Floats]:
+        """Each system's CDF and survival probability, by the rule that is accurate far into the tails."""
 
-    def _places(self, systems: Indices) -> tuple[Indices, Any]:
-        columns = np.arange(int(self.widths[systems[0]]))
-        places = self.order.take(self.starts[systems, None] + columns, mode="clip")
-        return places, columns < self.sizes[systems, None]
+        def kernel(cdf: Floats, correlation: Any) -> Any:
+            cdf = cdf.swapaxes(1, 2)
+            return first_probabilities(cdf, 1 - cdf, correlation, nodes_for(self.correlation))
 
-    def _map(self, function: Any, parts: Floats, groups: list[tuple[Indices, int]], axis: int) -> Floats:
-        """The kernel's result, which has systems on this axis, with them first."""
+        cdf, survival = self._run(lambda cdf, _: kernel(cdf, None), parts)
+        # With any correlation, the CDF lies between that of independent parts and that of the worst part.
+        apart = np.flatnonzero(np.any(cdf - parts.max(axis=1) > 1e-14, axis=0))
+        if self.correlation and len(apart):
+            cdf[:, apart], survival[:, apart] = self._run(kernel, parts[..., apart])
+        return cdf, survival
 
-        def work(systems: Indices, rows: int) -> Floats:
-            places, real = self._places(systems)
-            cdf = np.zeros((parts.shape[1], rows, places.shape[1]))
-            cdf[:, : len(systems)] = np.where(real, parts.T[:, places], 0.0)
-            return np.moveaxis(np.asarray(function(cdf, 1 - cdf, self.correlation, self.nodes)), axis, 0)
+    def on_grid(self, parts: Floats, reach: float) -> tuple[Floats, Floats, Floats]:
+        """`first_on_grid`. The common factor is followed for `reach` standard deviations."""
+        # Given the factor, the first of n failures has a score whose variance is about 1/(1 + log n).
+        sharpness = self.correlation / (1 - self.correlation) * (1 + math.log(parts.shape[1]))
+        nodes = 1 + math.ceil(2 * reach * math.sqrt(1 + sharpness) / 1.3)
+        window, found = min(len(parts), _GRID + 3), []
+        for start in range(0, len(parts) - 1, window - 1):
+            some = parts.take(np.arange(start, start + window), axis=0, mode="clip")
+            found.append(self._run(lambda *given: first_on_grid(*given, nodes, reach), some))
+        cdf, survival = (
+            np.concatenate([one[side][index > 0 :] for index, one in enumerate(found)])[: len(parts)]
+            for side in (0, 1)
+        )
+        return cdf, survival, np.sum([one[2] for one in found], axis=0)
 
-        return map_units(work, groups, len(self.sizes))
+
+def _rough_times(block: _Block, ends: Floats) -> Floats:
+    """The log times at which each system's worst part has about the scores of the `_SURVEY`."""
+    mass = ends[1] - ends[0]
+    centre, width = block.gather(lambda one: one.centre), block.gather(lambda one: one.width)
+    counted = (mass > mass.max(axis=0) / 2) & np.isfinite(centre + width)
+    centre, width = np.where(counted, centre, np.inf), np.where(counted, width, 0.0)
+    return np.nan_to_num([np.min(centre + score * width, axis=0) for score in _SURVEY], posinf=0.0)
+
+
+def _scores(cdf: Floats, survival: Floats) -> Floats:
+    """Those of the times between the first, which is 0, and the last, which is infinity."""
+    return grids.scores_of(cdf[1:-1] - cdf[0], survival[1:-1] - survival[-1])
+
+
+def _cause_errors(survival: Floats, roughness: Floats, correlation: float) -> Floats:
+    """In proportion to the failures of each gap between two times that may be given the wrong cause.
+
+    They need two parts to fail in the gap, and the parts' shares of the hazard to change in it.
+    """
+    failures = survival[:-1] - survival[1:]
+    return failures * failures / (survival[:-1] + 1e-30) * roughness / (1 - correlation)
+
+
+def _search(block: _Block, ends: Floats, masses: Floats, wanted: Floats) -> tuple[Floats, Floats]:
+    """Each system's quantiles, and each part's chance of failing first.
+
+    A rough grid of times places a fine one. Then the systems that need more times get them.
+
+    Args:
+        block: The systems.
+        ends: The parts' CDFs at 0 and at infinity.
+        masses: The systems' `p_failed` and `p_never`.
+        wanted: The probabilities of the quantiles.
+    """
+    deviates = [NormalDist().inv_cdf(p) for p in wanted if 0 < p < 1]
+    low, high = min([-1.65, *deviates]) - 0.75, max([2.0, *deviates]) + 0.75
+    reach = math.ceil(2 * max(-low, high)) / 2 + 1.5
+    systems = np.arange(ends.shape[-1])
+    times = _rough_times(block, ends)
+    rough = np.concatenate([ends[:1], block.part_cdfs(systems, times), ends[1:]])
+    times = grids.placed(times, _scores(*block.on_grid(rough, reach)[:2]), np.linspace(low, high, _GRID))
+    parts = block.part_cdfs(systems, times)
+
+    failed, never = wanted[:, None] <= masses[0], 1 - wanted[:, None] <= masses[1]
+    quantiles, causes = np.empty(failed.shape), np.empty(ends.shape[1:])
+    for rounds_left in reversed(range(_MOST_ROUNDS)):
+        own = ends.take(systems, axis=-1)
+        cdf, survival, causes[:, systems] = block.on_grid(
+            np.concatenate([0 * own[:1], own[:1], parts, own[1:]]), reach
+        )
+        cdf, survival = cdf[1:], survival[1:]
+        scores = _scores(cdf, survival)
+        needs = 1.0 * (_cause_errors(survival, grids.roughness(times, scores), block.correlation) > _COARSE)
+        for index, p in enumerate(wanted):
+            target = grids.scores_of(p - cdf[0], 1 - p - survival[-1])
+            quantiles[index, systems], gap, accurate = grids.interpolated(times, scores, target)
+            rough = np.flatnonzero(~(accurate | failed[index, systems] | never[index, systems]))
+            needs[gap[rough], rough] = 1.0
+        if not len(left := np.flatnonzero(needs.any(axis=0))) or not rounds_left:
+            break
+        systems, added = systems[left], grids.further_times(times[:, left], needs[:, left], _GRID)
+        times = np.concatenate([times[:, left], added])
+        parts = np.concatenate([parts[..., left], block.part_cdfs(systems, added)])
+        order = np.argsort(times, axis=0)
+        times, parts = np.take_along_axis(times, order, 0), np.take_along_axis(parts, order[:, None], 0)
+    return np.where(failed, 0.0, np.where(never, np.inf, np.exp(quantiles))), causes
+
+
+def _first_failures(block: _Block, wanted: Floats) -> FirstFailures:
+    """Those of a block. Its `p_cause` has the shape (part, system)."""
+    failed = block.gather(lambda one: one.scores.p_failed)
+    ends = np.nan_to_num([failed, block.gather(lambda one: 1 - one.scores.p_never)])
+    cdf, survival = block.probabilities(ends)
+    quantiles, causes = _search(block, ends, np.stack([cdf[0], survival[1]]), wanted)
+    p_horizon = None
+    if block.lives[0].scores.p_horizon is not None:
+        parts = block.gather(lambda one: np.reshape(one.scores.p_horizon, (len(one.centre), -1)))
+        p_horizon = block.probabilities(np.nan_to_num(parts))[0]
+    unknown = np.isnan(failed).any(axis=0)
+    rows = jax.tree.map(
+        lambda column: np.where(unknown, np.nan, column).T, (quantiles, cdf[0], survival[1], p_horizon)
+    )
+    return FirstFailures(*rows, np.where(np.isnan(failed), np.nan, np.where(unknown, 0.0, causes)))
+
+
+def _blocks(sizes: Indices, chunk: int) -> list[tuple[Indices, int]]:
+    """Systems of about one size that fill a few chunks of so many parts, and the size they are padded to."""
+    widths = np.minimum(np.maximum(4, 1 << np.ceil(np.log2(sizes)).astype(np.int64)), sizes.max())
+    blocks = []
+    for width in map(int, np.unique(widths)):
+        systems = np.flatnonzero(widths == width)
+        starts = np.arange(0, len(systems), max(1, chunk // width))
+        edges = [run[0] for run in np.array_split(starts, -(-len(starts) // _BLOCK))]
+        blocks += [(own, width) for own in np.split(systems, edges[1:])]
+    return blocks
 
 
 def first_failures(
-    scores: Scores,
-    cdf_at: Callable[[Floats], Floats],
-    owners: Indices,
-    probabilities: Sequence[float],
-    correlation: float = 0.0,
-) -> FirstFailures:
+    fleets: Sequence[Parts], probabilities: Sequence[float], correlation: float, progress: Progress = silent
+) -> tuple[list[Scores], FirstFailures]:
     """Each system's life. One that has a part with no life has none, and that part's `p_cause` is NaN.
 
     Args:
-        scores: The parts', with quantiles at `LEVELS`. Those of a system count from one moment.
-        cdf_at: Gives the parts' CDFs at a row of times for each.
-        owners: Each part's system, numbered from 0 with no gaps.
+        fleets: The parts. Between them, their systems are numbered from 0 with no gaps.
         probabilities: Those of the quantiles that are wanted.
         correlation: As `first_failure` takes it.
+        progress: Called with the task's name and the share done.
+
+    Returns:
+        The parts' own scores, with no quantiles; and their first failures, where `p_cause` runs over one
+        fleet after another.
     """
-    systems = _Systems(owners, correlation)
-    unknown = systems.reduce(np.logical_or, np.isnan(scores.p_failed))
+    owners, edges = np.concatenate([one.owners for one in fleets]), [0, *(len(one.owners) for one in fleets)]
+    order, sizes, edges = np.argsort(owners, kind="stable"), np.bincount(owners), np.cumsum(edges)
+    starts = np.cumsum(sizes) - sizes
 
-    def parts_at(times: Floats) -> Floats:
-        return np.nan_to_num(cdf_at(times[owners]))
+    @double_precision()
+    def work(block: tuple[Indices, int]) -> tuple[list[Any], Indices, FirstFailures]:
+        systems, slots = block[0], np.arange(block[1])[:, None]
+        real = slots < sizes[systems]
+        parts = order.take(starts[systems] + slots, mode="clip")[real]
+        ranks, places = np.argsort(parts, kind="stable"), np.full(real.shape, len(parts))
+        places.ravel()[np.flatnonzero(real)[ranks]] = np.arange(len(parts))
+        shares = np.split(parts[ranks], np.searchsorted(parts[ranks], edges[1:-1]))
+        units = {index: own - edges[index] for index, own in enumerate(shares) if len(own)}
+        lives = [PartLives(fleets[index], own) for index, own in units.items()]
+        first = _first_failures(_Block(lives, places, correlation), np.array(probabilities, float))
+        scores = [(*own, one.scores) for own, one in zip(units.items(), lives, strict=True)]
+        return scores, parts, first._replace(p_cause=first.p_cause[real])
 
-    grid = _grid(systems, np.asarray(scores.quantiles))
-    ends = np.nan_to_num(scores.p_failed), np.nan_to_num(1 - scores.p_never)
-    parts = np.column_stack([ends[0], parts_at(grid), ends[1]])
-    times, cdf = np.pad(grid, [(0, 0), (1, 1)], constant_values=(0.0, np.inf)), systems.cdf(parts)
-    quantiles = _search(times, cdf, np.array(probabilities, float), lambda at: systems.cdf(parts_at(at)))
-
-    p_horizon = None
-    if scores.p_horizon is not None:
-        p_horizon = systems.cdf(np.nan_to_num(scores.p_horizon).reshape(len(owners), -1))
-    found = FirstFailures(quantiles, cdf[:, 0], 1 - cdf[:, -1], p_horizon, systems.causes(parts))
-    for column in found[:-1]:
-        if column is not None:
-            column[unknown] = np.nan
-    found.p_cause[unknown[owners]] = 0.0
-    found.p_cause[np.isnan(scores.p_failed)] = np.nan
-    return found
-
-
-def _grid(systems: _Systems, quantiles: Floats) -> Floats:
-    """Ascending times for each system, through those at which its worst part reaches each of `LEVELS`."""
-    usable = (quantiles > 0) & (quantiles < np.inf)
-    knots = np.log(systems.reduce(np.minimum, np.where(usable, quantiles, np.inf)))
-    # A level that no part reaches, or that all have passed, takes a time beyond the nearest that one does.
-    first = np.where(np.isinf(knots).all(axis=1), 0.0, knots.min(axis=1))
-    knots[:, 0] = np.where(np.isinf(knots[:, 0]), first - 3, knots[:, 0])
-    passed = np.minimum.accumulate(knots[:, ::-1], axis=1)[:, ::-1]
-    for level in range(1, len(LEVELS)):
-        knots[:, level] = np.where(np.isinf(passed[:, level]), knots[:, level - 1] + 1.5, knots[:, level])
-        knots[:, level] = np.where(np.isinf(knots[:, level]), knots[:, level - 1], knots[:, level])
-    knots.sort(axis=1)
-    knots = np.column_stack([knots, knots[:, -1] + 2])
-    between = knots[:, :-1, None] + np.diff(knots, axis=1)[:, :, None] * np.arange(_STEPS) / _STEPS
-    return np.exp(between.reshape(len(knots), -1))
+    chunk = by_backend(len(fleets) * min(most_units(one.scorer) for one in fleets))
+    blocks, each, p_cause = _blocks(sizes, chunk), [None] * len(fleets), np.empty(len(owners))
+    whole, done = None, 0
+    for (systems, _), (scores, parts, first) in zip(blocks, map_in_order(work, blocks), strict=True):
+        for index, units, own in scores:
+            each[index] = _written(each[index], len(fleets[index].owners), units, own)
+        whole, p_cause[parts] = _written(whole, len(sizes), systems, first[:-1]), first.p_cause
+        progress("Scoring", (done := done + len(parts)) / len(owners))
+    return each, FirstFailures(*whole, p_cause)
 
 
-def _search(times: Floats, cdf: Floats, wanted: Floats, cdf_at: Callable[[Floats], Floats]) -> Floats:
-    """The quantiles of lives whose CDF is known at these times, from 0 to infinity, and can be at others."""
-    failed, never = wanted <= cdf[:, :1], wanted >= cdf[:, -1:]
-    shape = len(times), len(wanted), times.shape[1]
-    times, cdf = _bracket(
-        np.broadcast_to(times[:, None], shape), np.broadcast_to(cdf[:, None], shape), wanted
-    )
-    for _ in range(_MOST_ROUNDS):
-        low, high = times[..., :1], times[..., 1:]
-        wide = np.diff(_score(cdf), axis=-1)[..., 0] > _CLOSE
-        wide &= (high > low * (1 + 1e-6))[..., 0]
-        if not np.any((wide | np.isinf(high[..., 0])) & ~failed & ~never):
-            break
-        steps = np.arange(1, _SPLITS + 1)
-        inner = np.where(np.isinf(high), low * 2.0**steps, low + (high - low) * steps / (_SPLITS + 1))
-        found = cdf_at(inner.reshape(len(inner), -1)).reshape(inner.shape)
-        times = np.concatenate([low, inner, high], axis=-1)
-        times, cdf = _bracket(times, np.concatenate([cdf[..., :1], found, cdf[..., 1:]], axis=-1), wanted)
-    scores = _score(cdf)
-    with np.errstate(invalid="ignore", divide="ignore"):
-        share = np.nan_to_num((_score(wanted) - scores[..., 0]) / (scores[..., 1] - scores[..., 0]))
-        quantiles = times[..., 0] + np.clip(share, 0, 1) * (times[..., 1] - times[..., 0])
-    return np.where(failed, 0.0, np.where(never | np.isinf(times[..., 1]), np.inf, quantiles))
-
-
-def _score(cdf: Floats) -> Floats:
-    from scipy.special import ndtri
-
-    return ndtri(np.clip(cdf, 1e-300, 1 - 1e-16))
-
-
-def _bracket(times: Floats, cdf: Floats, wanted: Floats) -> tuple[Floats, Floats]:
-    """Of arrays of shape (system, quantile, time), the two times between which each quantile lies."""
-    reached = cdf[..., 1:] >= wanted[:, None]
-    reached[..., -1] = True
-    pair = np.argmax(reached, axis=-1)[..., None] + np.arange(2)
-    return np.take_along_axis(times, pair, axis=-1), np.take_along_axis(cdf, pair, axis=-1)
+def _written(whole: Any, count: int, rows: Indices, found: Any) -> Any:
+    """Arrays of so many rows, made if there are none yet, with these rows filled."""
+    if whole is None:
+        whole = jax.tree.map(lambda leaf: np.empty((count, *leaf.shape[1:]), leaf.dtype), found)
+    put(whole, rows, found)
+    return whole

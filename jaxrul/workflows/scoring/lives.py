@@ -1,10 +1,12 @@
 """Runs a `Scorer` over a fleet's states."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
+from ...kernels.life.base import Life
 from ...kernels.processes import members_of
 from ...kernels.scoring.scorer import Scorer, Scores
 from ...kernels.scoring.start import starting_level
@@ -28,12 +30,19 @@ def _has_quick_route(scorer: Scorer) -> bool:
     return closed or (not route.last_exit and route.method == "accurate")
 
 
+def most_units(scorer: Scorer) -> int:
+    """The units in a full chunk of the quick route, on a CPU."""
+    return 8192 if scorer.model.is_straight else 4096
+
+
 def score(
     scorer: Scorer,
     filtered: Filtered,
     now: Floats | None = None,
     times: Floats | None = None,
     progress: Progress = silent,
+    only: Indices | None = None,
+    keep: Callable[[Indices, Life, bool], None] | None = None,
 ) -> Scores:
     """Each unit's scores, as NumPy arrays.
 
@@ -45,20 +54,26 @@ def score(
         now: The time from which each unit's life runs. By default, that of its last reading.
         times: In place of the scorer's horizon, a row of times for each unit.
         progress: Called with the task's name and the share done.
+        only: The units to score, in ascending order. By default, all.
+        keep: Called with each chunk's rows of the result, its padded life, and whether it has the shared
+            shape. Where a row comes twice, the later life is the accurate one.
     """
-    count = len(filtered.likeliest.clock.time)
-    each = scorer._limits, np.nan if now is None else now
-    asked, found = (*jax.tree.map(lambda leaf: np.broadcast_to(leaf, count), each), times), None
+    total = len(filtered.likeliest.clock.time)
+    chosen = np.arange(total) if only is None else only
+    count, each = len(chosen), (scorer._limits, np.nan if now is None else now)
+    asked, found = (*jax.tree.map(lambda leaf: np.broadcast_to(leaf, total), each), times), None
 
     def run(state: ScorerState, units: Indices, places: Indices, rows: int, **route: bool) -> Any:
-        """Score these units, which are at those places in the state."""
+        """Fill these rows of the result, whose units are at those places in the state."""
         routed, place = scorer._routed(**route), np.zeros(count, np.int64)
         place[units] = places
 
         def work(units: Indices, rows: int) -> tuple[Scores, Any]:
-            limits, now, times = take(asked, units, rows)
+            limits, now, times = take(asked, chosen[units], rows)
             with unoptimised(routed._route.shared):
                 forecast = routed._forecast(take(state, place[units], rows), now, limits)
+                if keep is not None:
+                    keep(units, forecast.life, routed._route.shared)
                 return routed._summarise(forecast, times), forecast.accurate
 
         if not count:  # An empty table still has its columns.
@@ -69,24 +84,26 @@ def score(
 
         return map_units(work, [(units, rows)], count, report, found)
 
-    def run_in_turn(state: ScorerState, units: Indices, wanted: Any, most: int) -> None:
-        """The quick route on these units, which are the state's, and the slow one where that is `wanted`."""
+    def run_in_turn(state: ScorerState, units: Indices, places: Indices, wanted: Any, most: int) -> None:
+        """The quick route on these rows, and the slow one where it falls short and they are `wanted`."""
         nonlocal found
-        if not is_small(count) and _has_quick_route(scorer):
+        if not is_small(total) and _has_quick_route(scorer):
             # A chunk's size follows the fleet's, so that it does not change from day to day.
-            found = run(state, units, np.arange(len(units)), chunk_size(count, most), quick=True)
+            found = run(state, units, places, chunk_size(total, most), quick=True)
             wanted = wanted & ~found[1][units]
-        places = np.flatnonzero(wanted)
-        if len(places) or not count:
-            shared = is_small(len(places)) and count < MANY_UNITS
+        hard = np.flatnonzero(wanted)
+        if len(hard) or not count:
+            shared = is_small(len(hard)) and total < MANY_UNITS
             rows = _SHARED_UNITS if shared else by_backend(_HARD_UNITS)
-            found = run(state, units[places], places, rows, shared=shared)
+            found = run(state, units[hard], places[hard], rows, shared=shared)
 
-    most, settled = 8192 if scorer.model.is_straight else 4096, np.ones(count, bool)
-    settled[filtered.contested] = False
-    run_in_turn(filtered.likeliest, np.arange(count), settled, most)
-    if len(filtered.contested):
-        run_in_turn(filtered.rivals, filtered.contested, np.ones(len(filtered.contested), bool), most // 16)
+    most, settled = most_units(scorer), np.ones(count, bool)
+    places = np.flatnonzero(np.isin(filtered.contested, chosen))
+    contested = np.searchsorted(chosen, filtered.contested[places])
+    settled[contested] = False
+    run_in_turn(filtered.likeliest, np.arange(count), chosen, settled, most)
+    if len(contested):
+        run_in_turn(filtered.rivals, contested, places, np.ones(len(contested), bool), most // 16)
     assert found is not None
     return found[0]
 

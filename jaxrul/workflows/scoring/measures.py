@@ -10,7 +10,7 @@ import polars as pl
 from ...kernels.failure import Failure, direction_sign
 from ...kernels.processes import Process
 from ...kernels.scoring.limits import Limits
-from ...kernels.scoring.scorer import Scores, columns_of
+from ...kernels.scoring.scorer import columns_of
 from ..arrays import Floats, Indices
 from ..batching.backend import double_precision
 from ..data.fleet import Fleet, check_fleet
@@ -21,14 +21,15 @@ from ..progress import Progress, silent
 from ..tables import clock
 from ..tables.labels import natural_order
 from .advancing import snapshot_of
-from .competing import LEVELS, first_failures
+from .competing import first_failures
 from .fleet_state import FleetState, check_same_model
 from .groups import with_group_rates
 from .histories import sound_lives
+from .part_lives import Parts
 from .questions import check_model, check_question
 from .snapshot import Snapshot
 from .stresses import checked_stress
-from .systems import first_rows, refuse_systems, with_first_life, without_unread
+from .systems import first_rows, refuse_systems, with_first_life
 from .table import ready_to_score, table_of
 
 
@@ -85,23 +86,12 @@ def predict_measures(
     unread = np.isnan(np.concatenate(nows))
     unread &= np.bincount(owners, ~unread)[owners] > 0
 
-    def scored(levels: Any, times: Floats | None, **question: Any) -> list[Scores]:
-        rows = [None] * len(measures) if times is None else np.split(times, edges)
-        return [
-            without_unread(
-                one.known.scores(one.limits, now, levels, own, progress, failure=failure, **question), blank
-            )
-            for one, now, own, blank in zip(measures, nows, rows, np.split(unread, edges), strict=True)
-        ]
-
-    each = scored(LEVELS, None, horizon=horizon)
-    first = first_failures(
-        _joined(each),
-        lambda times: np.asarray(_joined(scored((), times)).p_horizon),
-        owners.astype(np.int64),
-        quantiles,
-        _saved_correlation(measures, list(fleets.values()), len(units), anomalies),
-    )
+    parts = [
+        Parts.of(one.known, one.limits, now, one.owners, blank, failure=failure, horizon=horizon)
+        for one, now, blank in zip(measures, nows, np.split(unread, edges), strict=True)
+    ]
+    correlation = _saved_correlation(measures, list(fleets.values()), len(units), anomalies)
+    each, first = first_failures(parts, quantiles, correlation, progress)
     tables, waits = [], []
     for one, now, scores, p_cause in zip(measures, nows, each, np.split(first.p_cause, edges), strict=True):
         scores = with_first_life(scores, first, one.owners)
@@ -203,16 +193,6 @@ def _common_now(measures: list[_Measure], count: int, as_of: Any) -> list[Floats
     ]
 
 
-def _joined(each: list[Scores]) -> Scores:
-    """The lives of all measures, one after another."""
-    names = [
-        name
-        for name in ("quantiles", "p_failed", "p_never", "p_horizon")
-        if getattr(each[0], name) is not None
-    ]
-    return each[0]._replace(**{name: np.concatenate([getattr(one, name) for one in each]) for name in names})
-
-
 def _correlation(measures: list[_Measure], fleets: list[Fleet], count: int, anomalies: bool) -> float:
     """That of the measures' errors toward their limits, in each unit's present life."""
     step, rows = 1 + count * len(fleets) // MOST_PARTS, []
@@ -238,7 +218,7 @@ def _rows(
     p_cause: Floats,
 ) -> pl.DataFrame:
     """A row for each unit. A measure that it lacks is one with no reading."""
-    lacking = [np.setdiff1d(np.arange(len(units)), one.owners) for one in measures]
+    lacking = [np.flatnonzero(np.bincount(one.owners, minlength=len(units)) == 0) for one in measures]
     owners = [*(one.owners for one in measures), *lacking]
     causes = pl.Series(2 * list(tables)).gather(np.repeat(np.arange(len(owners)), list(map(len, owners))))
     blank = np.full(sum(map(len, lacking)), np.nan)

@@ -23,6 +23,9 @@ from .filtering import Filtered
 from .lives import score
 from .questions import scorer_for
 
+FAILED = {"quantiles": 0.0, "p_failed": 1.0, "p_never": 0.0, "p_horizon": 1.0, "replace_in": 0.0}
+NEVER = {"quantiles": np.inf, "p_failed": 0.0, "p_never": 1.0, "p_horizon": 0.0}
+
 
 class Log(NamedTuple):
     """What each unit's rows have shown that is no part of its filter. NaN is none."""
@@ -98,12 +101,16 @@ class Snapshot(NamedTuple):
         """
         scorer = scorer_for(self.model, self.fleet, limits, quantiles, direction=self.direction, **question)
         scores = score(scorer, self.filtered, now, times, progress)
-        certain = {"quantiles": 0.0, "p_failed": 1.0, "p_never": 0.0, "p_horizon": 1.0, "replace_in": 0.0}
-        ended = np.flatnonzero(~np.isnan(self.failures))
-        for name, value in certain.items():
-            if len(ended) and (column := getattr(scores, name)) is not None:
-                column[ended] = value
-        return scores
+        return as_certain(scores, ~np.isnan(self.failures), FAILED)
+
+
+def as_certain(scores: Scores, marked: Any, values: dict[str, float]) -> Scores:
+    """Write `FAILED` or `NEVER` into the scores of the marked units."""
+    units = np.flatnonzero(marked)
+    for name, value in values.items():
+        if len(units) and (column := getattr(scores, name)) is not None:
+            column[units] = value
+    return scores
 
 
 def undecided(state: ScorerState) -> tuple[Floats, Floats]:

@@ -15,7 +15,8 @@ from ..errors import InputError
 from ..fitting.line import NO_INTERVAL
 from ..tables import clock
 from ..tables.labels import natural_order
-from .competing import LEVELS, FirstFailures, first_failures
+from .competing import FirstFailures, first_failures
+from .part_lives import Parts
 from .snapshot import Snapshot
 
 _STALE = 0.2  # A part gets a note if it has gone unread for this share of its system's age.
@@ -32,9 +33,10 @@ def refuse_systems(fleet: Fleet, task: str) -> None:
 def _systems(fleet: Fleet) -> tuple[pl.Series, Indices]:
     """The systems' labels in natural order, as integers if they all are; and each part's system."""
     labels = fleet.labels["system"]
-    whole = labels.cast(pl.Int64, strict=False)
+    runs = labels.rle().struct.unnest()  # A system's parts are mostly together.
+    labels, whole = runs["value"], runs["value"].cast(pl.Int64, strict=False)
     names, owners = natural_order(whole if whole.cast(pl.String).eq_missing(labels).all() else labels)
-    return names, owners.astype(np.int64)
+    return names, owners.astype(np.int64).repeat(runs["len"].to_numpy())
 
 
 def system_now(known: Snapshot, now: Floats) -> Floats:
@@ -45,23 +47,14 @@ def system_now(known: Snapshot, now: Floats) -> Floats:
         instants = now + clock.to_ages(fleet.origins - fleet.origins.min(), fleet.time_unit)
     else:  # A meter that has restarted is no longer the system's clock.
         instants = np.where((events.renewals > 0) & (events.birth == 0), np.nan, now)
-    latest = np.full(len(names), np.nan)
-    np.fmax.at(latest, owners, instants)
-    return now + np.nan_to_num(latest[owners] - instants)
-
-
-def without_unread(scores: Scores, unread: Any) -> Scores:
-    """The scores, with parts that have no reading taken never to fail."""
-    for name, value in {"quantiles": np.inf, "p_failed": 0.0, "p_never": 1.0, "p_horizon": 0.0}.items():
-        if (column := getattr(scores, name)) is not None:
-            column[unread] = value
-    return scores
+    return now + np.nan_to_num(_greatest(instants, owners, len(names))[owners] - instants)
 
 
 def system_scores(
     known: Snapshot, limits: Limits, now: Floats, quantiles: Sequence[float], horizon: Any, **question: Any
 ) -> tuple[Scores, Floats]:
     """Each part's scores with its system's life in place of its own, and its chance of failing first."""
+    progress = question.pop("progress")
     if question.pop("cost_ratio") is not None:
         raise InputError("A time to replace is for one part. Give --cost-ratio or --system, not both.")
     if known.model.basis is not None:
@@ -75,13 +68,9 @@ def system_scores(
         )
     unread = np.isnan(now)
     unread &= np.bincount(owners, ~unread)[owners] > 0
-    scores = without_unread(known.scores(limits, now, LEVELS, horizon=horizon, **question), unread)
-
-    def cdf_at(times: Floats) -> Any:
-        return without_unread(known.scores(limits, now, (), times, **question), unread).p_horizon
-
+    parts = Parts.of(known, limits, now, owners, unread, horizon=horizon, **question)
     correlation = 0.0 if dependence is None else float(dependence.correlation)
-    first = first_failures(scores, cdf_at, owners, quantiles, correlation)
+    (scores,), first = first_failures([parts], quantiles, correlation, progress)
     return with_first_life(scores, first, owners), first.p_cause
 
 
@@ -115,33 +104,67 @@ def first_rows(
         waits: The time since each part was read.
         p_cause: Each part's chance of failing first.
     """
-    added = {"system": owners, "cause": parts, "wait": waits, "p_cause": p_cause}
-    table = table.hstack(pl.DataFrame(added, nan_to_null=True))
-    age, wait = pl.col("time").max().over("system"), pl.col("wait")
-    unread = pl.when(wait.is_null()).then(pl.lit("no reading, so it is left out"))
-    stale = pl.when(wait - wait.min().over("system") > _STALE * age).then(
-        pl.format("not read for {}, and taken to have worn on since", wait.round_sig_figs(4))
-    )
-    unscored = pl.when(wait.is_not_null() & pl.col("p_cause").is_null()).then(pl.lit("cannot be scored"))
-    note = pl.concat_str("note", unread, unscored, stale, separator="; ", ignore_nulls=True).replace("", None)
-    table = table.with_columns(
-        note=pl.format("{}: {}", "cause", note), ago=pl.col("time") - pl.col("first_crossed"), time=age
-    )
-    notes = pl.col("note").drop_nulls()
-    more = pl.when(notes.len() > _MOST_NOTES).then(pl.format("notes on {} more", notes.len() - _MOST_NOTES))
-    joined = pl.concat_str(notes.head(_MOST_NOTES).str.join("; "), more, separator="; ", ignore_nulls=True)
-    whole = table.group_by("system").agg(
-        *(pl.col(name).min() for name in ["first_crossed_date"] if name in table),
-        first_crossed=pl.col("time").max() - pl.col("ago").max(),
-        note=joined,
-    )
+    time, crossed = (table[name].cast(pl.Float64).to_numpy() for name in ("time", "first_crossed"))
+    age, ago = _greatest(time, owners, len(names)), time - crossed
     # Of parts that have all failed, the cause is the one that crossed first.
-    ranks = "system", pl.col("p_cause").round(9), "ago", wait.is_not_null()
-    ranked = table.sort(ranks, descending=[False, True, True, True], nulls_last=True, maintain_order=True)
-    rows = ranked.unique("system", keep="first", maintain_order=True)
-    rows = rows.with_columns(*whole.sort("system").get_columns(), unit=names)
+    chosen = _best(owners, len(names), [p_cause.round(6), ago, 1.0 * ~np.isnan(waits)])
+    whole = {
+        "time": age,
+        "first_crossed": age - _greatest(ago, owners, len(names)),
+        "p_cause": p_cause[chosen],
+    }
+    rows = table[chosen].with_columns(
+        cause=parts.gather(chosen), **pl.DataFrame(whole, nan_to_null=True).to_dict(), unit=names
+    )
+    if "first_crossed_date" in table:
+        dates = (
+            table.group_by(system=pl.Series(owners)).agg(pl.col("first_crossed_date").min()).sort("system")
+        )
+        rows = rows.with_columns(dates["first_crossed_date"])
     return rows.with_columns(
-        note=pl.col("note").replace("", None),
+        note=_notes(table["note"], parts, owners, age, waits, np.isnan(p_cause)),
         cause=pl.when(pl.col("p_cause") > 0).then("cause"),
         p_cause=pl.when(pl.col("p_failed").is_not_null()).then("p_cause"),
-    ).drop("system", "wait", "ago")
+    )
+
+
+def _greatest(values: Floats, owners: Indices, count: int) -> Floats:
+    """The greatest of each system's values, or NaN if it has none."""
+    found = np.full(count, np.nan)
+    np.fmax.at(found, owners, values)
+    return found
+
+
+def _best(owners: Indices, count: int, keys: list[Floats]) -> Indices:
+    """The first of each system's parts that are greatest by each key in turn. NaN is least."""
+    left = np.arange(len(owners))
+    for key in keys:
+        values = np.nan_to_num(key[left], nan=-np.inf)
+        left = left[values == _greatest(values, owners[left], count)[owners[left]]]
+    return -_greatest(-1.0 * left, owners[left], count).astype(np.int64)
+
+
+def _notes(
+    notes: pl.Series, parts: pl.Series, owners: Indices, ages: Floats, waits: Floats, unscored: Any
+) -> pl.Series:
+    """Each system's note, which joins its parts' and names those that are unread, stale or `unscored`."""
+    stale = waits + _greatest(-waits, owners, len(ages))[owners] > _STALE * ages[owners]
+    noted = np.flatnonzero(stale | unscored | np.isnan(waits) | notes.is_not_null().to_numpy())
+    columns = {"system": owners, "part": parts, "wait": waits, "stale": stale, "unscored": unscored}
+    table = pl.DataFrame({name: column[noted] for name, column in columns.items()}, nan_to_null=True)
+    wait = pl.col("wait")
+    note = pl.concat_str(
+        notes.gather(noted),
+        pl.when(wait.is_null()).then(pl.lit("no reading, so it is left out")),
+        pl.when(wait.is_not_null() & pl.col("unscored")).then(pl.lit("cannot be scored")),
+        pl.when("stale").then(
+            pl.format("not read for {}, and taken to have worn on since", wait.round_sig_figs(4))
+        ),
+        separator="; ",
+        ignore_nulls=True,
+    )
+    more = pl.when(pl.len() > _MOST_NOTES).then(pl.format("notes on {} more", pl.len() - _MOST_NOTES))
+    shown = pl.col("note").head(_MOST_NOTES).str.join("; ")
+    table = table.with_columns(note=pl.format("{}: {}", "part", note))
+    joined = table.group_by("system").agg(note=pl.concat_str(shown, more, separator="; ", ignore_nulls=True))
+    return pl.repeat(None, len(ages), dtype=pl.String, eager=True).scatter(joined["system"], joined["note"])

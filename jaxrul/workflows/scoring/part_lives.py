@@ -1,0 +1,77 @@
+"""The lives of systems' parts, worked out once and kept while their CDFs are needed."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ...kernels.life.base import Life
+from ...kernels.scoring.evaluation import cdf_at, typical
+from ...kernels.scoring.limits import Limits
+from ...kernels.scoring.scorer import Scorer
+from ..arrays import Floats, Indices
+from ..batching.chunks import take
+from ..batching.programs import unoptimised
+from .filtering import Filtered
+from .lives import score
+from .questions import scorer_for
+from .snapshot import FAILED, NEVER, Snapshot, as_certain
+
+_FEW = 16  # If no more than one in so many of a chunk's units are asked for, they are taken out of it.
+
+
+class Parts(NamedTuple):
+    """Units of one model that are parts of systems. The lives of a system's parts count from one moment."""
+
+    scorer: Scorer
+    filtered: Filtered
+    now: Floats
+    owners: Indices  # Each part's system.
+    ended: Any  # Whether it is recorded as failed.
+    unread: Any  # Whether it has no reading, and so is taken never to fail.
+
+    @staticmethod
+    def of(
+        known: Snapshot, limits: Limits, now: Floats, owners: Indices, unread: Any, **question: Any
+    ) -> "Parts":
+        scorer = scorer_for(known.model, known.fleet, limits, (), direction=known.direction, **question)
+        return Parts(scorer, known.filtered, now, owners, ~np.isnan(known.failures), unread)
+
+
+class PartLives:
+    """The lives of some of the parts, which are in ascending order.
+
+    Attributes:
+        scores: Theirs, with no quantiles.
+        centre, width: A rough mean and standard deviation of the logarithm of each life.
+    """
+
+    def __init__(self, parts: Parts, units: Indices) -> None:
+        self._chunks: list[tuple[Indices, Life, bool]] = []
+        scores = score(
+            parts.scorer, parts.filtered, parts.now, only=units, keep=lambda *one: self._chunks.append(one)
+        )
+        self.scores = as_certain(as_certain(scores, parts.ended[units], FAILED), parts.unread[units], NEVER)
+        self._ends = np.nan_to_num(scores.p_failed), np.nan_to_num(1 - scores.p_never)
+        self.centre, self.width = np.empty((2, len(units)))
+        for rows, life, shared in self._chunks:
+            with unoptimised(shared):
+                self.centre[rows], self.width[rows] = np.asarray(typical(life))[:, : len(rows)]
+
+    def cdf(self, rows: Indices, times: Floats) -> Floats:
+        """The CDF of the lives in these rows, at times of shape (time, row). With no life, it is 0."""
+        found, column = np.empty_like(times), np.full(len(self.centre), -1)
+        column[rows] = np.arange(len(rows))
+        for own, life, shared in self._chunks:
+            columns, size = column[own], life.shape[0]
+            asked = np.flatnonzero(columns >= 0)
+            if not len(asked):
+                continue
+            if not shared and len(asked) * _FEW <= size >= 1024:
+                life = take(jax.tree.map(np.asarray, life), asked, size // _FEW)
+                columns, asked = columns[asked], np.arange(len(asked))
+            padded = np.pad(columns, (0, life.shape[0] - len(columns)))
+            with unoptimised(shared):
+                cdf = np.asarray(cdf_at(life, times.take(padded, axis=1), shared))
+            found[:, columns[asked]] = cdf.take(asked, axis=1)
+        return np.fmin(np.fmax(found, self._ends[0][rows]), self._ends[1][rows])
