@@ -5,7 +5,6 @@ given that the life is neither 0 nor infinite. It is nearly straight in log time
 """
 
 import numpy as np
-from scipy.special import ndtri
 
 from ..arrays import Floats
 
@@ -16,6 +15,8 @@ _LONGEST = 600.0  # In log time.
 
 def scores_of(before: Floats, after: Floats) -> Floats:
     """The scores of times that have these masses of a life's density on each side."""
+    from scipy.special import ndtri
+
     with np.errstate(invalid="ignore", divide="ignore"):
         tail = ndtri(np.fmax(np.minimum(before, after) / np.abs(before + after), 1e-300))
     return np.where(before < after, tail, -tail)
