@@ -37,7 +37,7 @@ def test_it_gives_the_guarded_filters_state(name):
         scorer._routed(screening=screening)._filter(unread, times, values, {"load": loads}, False).state
         for screening in (True, False)
     )
-    assert np.ptp(guarded.screen.average) > 2
+    assert np.ptp(guarded.screen.cusum) > 2
     for found, expected in zip(jax.tree.leaves(lean), jax.tree.leaves(guarded), strict=True):
         assert_allclose(found, expected, rtol=1e-10, atol=1e-12)
 

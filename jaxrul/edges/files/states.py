@@ -27,7 +27,7 @@ from .models import check_version, fingerprint
 from .writing import atomic_path
 
 FORMAT = "jaxrul-state"
-VERSION = 4
+VERSION = 5
 _KEY = "jaxrul"
 _READINGS = ("times", "values")
 _LABELS = ("system", "part")
@@ -173,7 +173,10 @@ def _state_of(path: Any, model: Process, header: dict[str, Any], frame: pl.DataF
         with_hypotheses(scorer._unread(frame.height, None), HYPOTHESES),
         Log.blank(frame.height, model.sensors),
     )
-    fleet = _fill(path, model, header, frame, _state_columns(state, log), [])
+    columns = _state_columns(state, log)
+    if header["version"] == 4:  # Its moving average of the innovations has the CUSUM's sign, and starts it.
+        columns["screen.average"] = columns.pop("screen.cusum")
+    fleet = _fill(path, model, header, frame, columns, [])
     return FleetState(model, fleet, direction=header["direction"], scoring=state, log=log)
 
 

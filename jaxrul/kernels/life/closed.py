@@ -59,6 +59,22 @@ class ClosedForm:
             jnp.where(fixed, jnp.where(mu < 0, 1 - self.ratio * self.tilt, 0.0), survival), 0.0
         )
 
+    def _time_of(self, z: Array) -> Array:
+        """The time at which Φ(z) is the CDF's first term: a root of a quadratic. NaN if there is none."""
+        law, square = self.law, z * z
+        first, last = law.drift**2 - square * law.drift_var, law.distance**2 - square * law.distance_var
+        middle = law.distance * law.drift + square * (law.diffusion_var / 2 + law.cross)
+        root = middle + jnp.sqrt(jnp.maximum(middle * middle - first * last, 0.0))
+        return jnp.where(law.drift > 0, jnp.where(z < 0, last / root, root / first), jnp.nan)
+
+    def rough_quantile(self, below: Array) -> Array:
+        """About the time at which the CDF is `below`. R is taken as a shift of z."""
+        z = special.rough_deviate(jnp.minimum(below, 1 - below)) * jnp.where(below < 0.5, -1.0, 1.0)
+        time = self._time_of(z)
+        w = (self.intercept + self.slope * time) * jax.lax.rsqrt(self.law.variance(time))
+        shift = self.ratio * w / (w * w + 1)
+        return self._time_of(z - shift / jnp.maximum(1 - z * shift / 2, 0.5))
+
     def at(self, time: Array) -> tuple[Array, Array, Array]:
         """The CDF, the survival probability, and the density times the time."""
         law = self.law

@@ -125,24 +125,26 @@ class LinearLife(Life):
             return self._solve_together(below, above)
         # In chunks, so that memory is bounded and a unit that needs quadrature holds up only its neighbours.
         count = -(-below.size // most)
-        size = -(-below.size // count)
+        size, flat = -(-below.size // count), jax.tree.map(jnp.ravel, self)
         unit = jnp.arange(self.unit.size, dtype=jnp.int32).reshape(self.shape)
-        flat = jax.tree.map(jnp.ravel, self)
+        asked = [jnp.broadcast_to(one, below.shape).ravel() for one in (unit, below, above)]
 
-        def cut(array: Array) -> Array:
-            array = jnp.broadcast_to(array, below.shape).ravel()
-            return jnp.pad(array, (0, count * size - below.size)).reshape(count, size)
+        def solve(index: Array, found: Array) -> Array:
+            def cut(array: Array) -> Array:
+                """The last chunk moves back, so that it ends with the array."""
+                return jax.lax.dynamic_slice_in_dim(array, index * size, size)
 
-        def solve(chunk: tuple[Array, Array, Array]) -> Array:
-            return jax.tree.map(lambda leaf: leaf[chunk[0]], flat)._solve_together(*chunk[1:])
+            units, *masses = map(cut, asked)
+            own = jax.tree.map(cut if self.unit.size == below.size else lambda leaf: leaf[units], flat)
+            return jax.lax.dynamic_update_slice_in_dim(found, own._solve_together(*masses), index * size, 0)
 
-        return (
-            jax.lax.map(solve, (cut(unit), cut(below), cut(above))).ravel()[: below.size].reshape(below.shape)
-        )
+        return jax.lax.fori_loop(0, count, solve, jnp.zeros_like(asked[1])).reshape(below.shape)
 
     def _solve_together(self, below: Array, above: Array) -> Array:
         def formula() -> Array:
-            own = invert(self._closed_tails(), *self._ordered(below, above), jnp.ones_like(below), self.width)
+            before, after = self._ordered(below, above)
+            start = ClosedForm(self.law).rough_quantile(before)
+            own = invert(self._closed_tails(), before, after, jnp.ones_like(below), self.width, start)
             return 1 / (own * self.unit) if self.inverted else own * self.unit
 
         def general() -> Array:

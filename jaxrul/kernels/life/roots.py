@@ -20,12 +20,14 @@ def invert(
     above: Array,
     centre: Array,
     width: Array,
+    start: Array | None = None,
 ) -> Array:
     """The time l that splits a density's mass into `below` and `above`.
 
     Args:
         tails: Gives the mass before l, the mass after l, and l times the density.
         centre, width: A rough median, and a rough standard deviation of log l.
+        start: A better first guess, or NaN where there is none.
     """
     # Follow the smaller tail, whose logarithm is nearly straight and keeps its digits.
     early = below < above
@@ -36,13 +38,18 @@ def invert(
     # Solving (l − 1)/√l = offset fits a passage time better than a log-normal law does.
     stretch = (offset / 2 + jnp.sqrt(1 + offset**2 / 4)) ** 2
     guess = centre * jnp.where(early, 1 / stretch, stretch)
+    if start is not None:
+        guess = jnp.where((start * 55 > guess) & (start < guess * 55), start, guess)
+    depth = -2 * fast_log(target)
 
     def improve(search: tuple[Array, ...]) -> tuple[Array, ...]:
         count, time, low, high = search
         before, after, density = tails(time)
         mass = jnp.maximum(jnp.where(early, before, after), 0.0)
         gap = fast_log(mass / target)
-        step = jnp.where(early, -gap, gap) * mass / density
+        # The step is Newton's for √(−2 log mass), which is straighter still.
+        bend = 2 / (1 + jax.lax.rsqrt(jnp.maximum(1 - 2 * gap / depth, 0.1)))
+        step = jnp.where(early, -gap, gap) * bend * mass / density
         short = (gap < 0) == early
         new_low, new_high = jnp.where(short, time, low), jnp.where(short, high, time)
         newton = time * jnp.exp(jnp.clip(step, -_LONGEST_STEP, _LONGEST_STEP))
@@ -68,5 +75,5 @@ def invert(
         return jax.lax.fori_loop(0, steps, lambda _, now: improve(now), search)
 
     steps, zero = settings().newton_steps_per_check, jnp.zeros_like(guess)
-    start = (jnp.asarray(0), guess, zero, jnp.where(idle, zero, jnp.inf))
-    return jax.lax.while_loop(unfinished, improve if steps == 1 else improve_several, start)[1]
+    first = (jnp.asarray(0), guess, zero, jnp.where(idle, zero, jnp.inf))
+    return jax.lax.while_loop(unfinished, improve if steps == 1 else improve_several, first)[1]

@@ -1,5 +1,6 @@
 """Mixes the components of some `Outlook`s into one `Life` for each unit."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -57,7 +58,11 @@ class _Component(NamedTuple):
 
 @kernel
 def _closed_form(path: FuturePath, last_exit: bool) -> tuple[Life, Array]:
-    life = linear_life(Passage.of(path), last_exit, True)
+    law = Passage.of(path)
+    if not last_exit:  # So far past the threshold, a unit has failed with a probability that rounds to 1.
+        past = law.distance < -9 * jnp.sqrt(law.distance_var)
+        law = dataclasses.replace(law, distance_var=jnp.where(past, 0.0, law.distance_var))
+    life = linear_life(law, last_exit, True)
     return life, jnp.where(life.closed, 0.0, jnp.inf).astype(path.distance.dtype)
 
 

@@ -9,10 +9,10 @@ from jaxtyping import Array, Float
 from .members import Ensemble
 from .state import Screen
 
-# The alarm starts to rise at the first of each pair, and is full at the second.
+# The alarm starts to rise for good at the first of each pair, and is full at the second.
 _LARGE = 4.5, 5.5
-_LARGE_AVERAGE = 3.25, 3.65
-_MEMORY = 0.87  # The moving average is most sensitive to a bias that has lasted a dozen readings.
+_LARGE_SUM = 10.0, 12.0
+_ALLOWANCE = 0.5  # Half of the bias, in standard deviations, to which the CUSUM is most sensitive.
 _FARTHEST = 1e9  # Its square is finite in float32.
 
 
@@ -103,7 +103,8 @@ def innovate(
 
 
 def screened(screen: Screen, score: Array) -> Screen:
-    """The screen after one more standardised innovation."""
-    average = _MEMORY * screen.average + (1 - _MEMORY**2) ** 0.5 * jnp.clip(score, -_LARGE[1], _LARGE[1])
-    alarm = jnp.maximum(ramp(jnp.abs(score), *_LARGE), ramp(jnp.abs(average), *_LARGE_AVERAGE))
-    return Screen(average, jnp.maximum(screen.alarm, alarm))
+    """The screen after one more standardised innovation. The CUSUM is Crosier's, which has a sign."""
+    cusum = screen.cusum + jnp.clip(score, -_LARGE[1], _LARGE[1])
+    cusum -= jnp.clip(cusum, -_ALLOWANCE, _ALLOWANCE)
+    alarm = jnp.maximum(ramp(jnp.abs(score), *_LARGE), ramp(jnp.abs(cusum), *_LARGE_SUM))
+    return Screen(cusum, jnp.maximum(screen.alarm, alarm))

@@ -65,6 +65,6 @@ def screen_units(
     members = jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1)[:, None], members)
     return ScorerState(
         state.clock._replace(time=time, exposure=time, value=value),
-        screen._replace(alarm=jnp.where(jnp.isnan(screen.average), 1.0, screen.alarm)),
+        screen._replace(alarm=jnp.where(jnp.isnan(screen.cusum), 1.0, screen.alarm)),
         state.hypotheses._replace(members=members),
     )

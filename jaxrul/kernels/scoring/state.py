@@ -69,8 +69,18 @@ class Clock(NamedTuple):
 class Screen(NamedTuple):
     """The cheap test of whether a unit has had a large innovation."""
 
-    average: Any  # An exponentially weighted average of the standardised innovations, of variance 1.
-    alarm: Any  # From 0 to 1. At 0, only the plain Kalman filter counts.
+    cusum: Any  # The sum of the latest standardised innovations, each less an allowance.
+    alarm: Any  # From 0 to 1, and it never falls. `alarm_of` adds what the CUSUM now shows.
+
+
+_RUN = 5.0, 6.0  # While the CUSUM is past the first the alarm rises, and at the second it is full.
+
+
+def alarm_of(screen: Screen) -> Any:
+    """The weight of the switching filter, from 0 to 1. Later readings can undo what a run adds."""
+    xp = namespace(screen)
+    running = xp.clip((xp.asarray(screen.cusum) - _RUN[0]) / (_RUN[1] - _RUN[0]), 0.0, 1.0)
+    return xp.fmax(xp.asarray(screen.alarm), running)
 
 
 class ScorerState(NamedTuple):
@@ -154,7 +164,7 @@ NEGLIGIBLE = 0.02
 def posterior(state: ScorerState) -> Float[Array, "unit hypothesis"]:
     """The probability that a forecast gives each hypothesis. It is continuous in the readings."""
     xp = namespace(state)
-    weight, alarm = xp.asarray(state.hypotheses.weight), xp.asarray(state.screen.alarm)
+    weight, alarm = xp.asarray(state.hypotheses.weight), alarm_of(state.screen)
     if weight.shape[1] == 1:
         return weight
     plain = (np.arange(HYPOTHESES) == PLAIN)[None]

@@ -15,12 +15,13 @@ from ...kernels.scoring.state import (
     OPENING,
     PLAIN,
     ScorerState,
+    alarm_of,
     posterior,
     with_hypotheses,
 )
 from ...kernels.scoring.switching import Trail
 from ..arrays import Floats, Indices
-from ..batching.chunks import MANY_UNITS, chunk_size, map_units, put, some, take
+from ..batching.chunks import MANY_UNITS, chunk_size, is_small, map_units, put, some, take
 from ..batching.padding import length_classes, standard_size
 from ..data.channels import condition_columns
 from ..data.fleet import Fleet, rectangle
@@ -61,7 +62,7 @@ def is_sound(state: ScorerState) -> Any:
 
 def _is_small(lengths: Indices) -> bool:
     rows, width = _SHARED_SHAPE
-    longest = np.sort(lengths)[::-rows] if len(lengths) <= rows * _MOST_SHARED_CHUNKS else None
+    longest = np.sort(lengths)[::-rows] if is_small(len(lengths)) else None
     return longest is not None and int(np.sum(1 + longest // width)) <= _MOST_SHARED_CHUNKS
 
 
@@ -193,7 +194,7 @@ def filter_histories(
     screening = many and scorer._rates is not None and model.exposure is None and model.condition is None
     first_pass = scorer._routed(screening=True) if screening else scorer
     likeliest, found = run_filter(first_pass, fleet, unread, progress)
-    flagged = np.flatnonzero((likeliest.screen.alarm > 0) & (scorer._rates is not None))
+    flagged = np.flatnonzero((alarm_of(likeliest.screen) > 0) & (scorer._rates is not None))
     if not len(flagged):
         return Filtered(likeliest, flagged, some(likeliest, flagged)), flagged, found
     fleet = fleet.select(flagged)

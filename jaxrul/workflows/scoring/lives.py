@@ -84,12 +84,11 @@ def score(
 
         return map_units(work, [(units, rows)], count, report, found)
 
-    def run_in_turn(state: ScorerState, units: Indices, places: Indices, wanted: Any, most: int) -> None:
+    def run_in_turn(state: ScorerState, units: Indices, places: Indices, wanted: Any, rows: int) -> None:
         """The quick route on these rows, and the slow one where it falls short and they are `wanted`."""
         nonlocal found
         if not is_small(total) and _has_quick_route(scorer):
-            # A chunk's size follows the fleet's, so that it does not change from day to day.
-            found = run(state, units, places, chunk_size(total, most), quick=True)
+            found = run(state, units, places, rows, quick=True)
             wanted = wanted & ~found[1][units]
         hard = np.flatnonzero(wanted)
         if len(hard) or not count:
@@ -97,13 +96,14 @@ def score(
             rows = _SHARED_UNITS if shared else by_backend(_HARD_UNITS)
             found = run(state, units[hard], places[hard], rows, shared=shared)
 
-    most, settled = most_units(scorer), np.ones(count, bool)
+    # A chunk's size follows the fleet's, so that it does not change from day to day.
+    rows, settled = chunk_size(total, most_units(scorer)), np.ones(count, bool)
     places = np.flatnonzero(np.isin(filtered.contested, chosen))
     contested = np.searchsorted(chosen, filtered.contested[places])
     settled[contested] = False
-    run_in_turn(filtered.likeliest, np.arange(count), chosen, settled, most)
+    run_in_turn(filtered.likeliest, np.arange(count), chosen, settled, rows)
     if len(contested):
-        run_in_turn(filtered.rivals, contested, places, np.ones(len(contested), bool), most // 16)
+        run_in_turn(filtered.rivals, contested, places, np.ones(len(contested), bool), rows // 32)
     assert found is not None
     return found[0]
 
