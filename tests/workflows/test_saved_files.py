@@ -7,7 +7,7 @@ import pytest
 
 import jaxrul
 from jaxrul import InputError, Wiener
-from tests.fleets import simulated
+from tests.fleets import ROOT, simulated
 
 LINEAR = Wiener(1 / 3, 0.4, 0.04, 0.3, direction="up")
 MEASURED = Wiener(1.0, 0.4, 0.04, 0.3, jaxrul.Curve([0, 1, 3], [0, 1 / 3, 2]), margin=0.1)
@@ -97,3 +97,11 @@ def test_damaged_states_are_refused(state_file, change, header, message):
 def test_a_state_of_another_model_is_refused_with_the_way_to_rebuild_it(state_file):
     with pytest.raises(InputError, match="another model. To rebuild"):
         jaxrul.load_state(state_file, LINEAR.replace(noise=0.31))
+
+
+def test_a_state_of_version_5_still_opens():
+    folder = ROOT / "tests" / "saved" / "5"
+    model, expected = jaxrul.load(folder / "run.json"), pl.read_csv(folder / "run.csv")
+    table = jaxrul.predict(model, jaxrul.load_state(folder / "run.parquet", model), 60.0)
+    np.testing.assert_allclose(table.select("^rul_.*$"), expected.select("^rul_.*$"), rtol=1e-6)
+    assert table["note"].is_null().to_list() == [True, False, True, True]

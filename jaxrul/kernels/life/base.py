@@ -65,11 +65,17 @@ class Life(eqx.Module):
         before, after = self._tails(time)
         return guarded_log(before), guarded_log(after)
 
+    def _search_terms(self, time: Array) -> tuple[Array, Array, Array]:
+        """`_tails`, and the time times the density."""
+        return *self._tails(time), time * self._density(time)
+
+    def _rough_quantile(self, below: Array, above: Array) -> Array | None:
+        """A better first guess for `_solve` than `_typical` gives, which may be NaN."""
+        return None
+
     def _solve(self, below: Array, above: Array) -> Array:
         """The time at which `_tails` gives these masses."""
-        return invert(
-            lambda time: (*self._tails(time), time * self._density(time)), below, above, *self._typical()
-        )
+        return invert(self._search_terms, below, above, *self._typical(), self._rough_quantile(below, above))
 
     def _has_moment(self, order: int) -> Array:
         """Whether E[L^order] is finite."""

@@ -85,7 +85,7 @@ class LinearLife(Life):
         def tails(own_time: Array) -> tuple[Array, Array, Array]:
             cdf, survival, density = form.at(own_time)
             before, after = cdf - self.started, survival - self.never
-            return jnp.where(live, before, 0.0), jnp.where(live, after, 0.0), density
+            return jnp.where(live, before, 0.0), jnp.where(live, after, 0.0), jnp.where(live, density, 0.0)
 
         return tails
 
@@ -118,6 +118,18 @@ class LinearLife(Life):
 
     def _typical(self) -> tuple[Array, Array]:
         return 1 / self.unit if self.inverted else self.unit, self.width
+
+    def _search_terms(self, time: Array) -> tuple[Array, Array, Array]:
+        if not self.closed_only:
+            return Life._search_terms(self, time)
+        before, after, density = self._closed_tails()(self._own_time(time))
+        return *self._ordered(before, after), density
+
+    def _rough_quantile(self, below: Array, above: Array) -> Array | None:
+        if not self.closed_only:
+            return None
+        own = ClosedForm(self.law).rough_quantile(self._ordered(below, above)[0])
+        return 1 / (own * self.unit) if self.inverted else own * self.unit
 
     def _solve(self, below: Array, above: Array) -> Array:
         most = settings().quantiles_per_chunk

@@ -30,6 +30,16 @@ class StackedLife(Life):
     def _density(self, time: Array) -> Array:
         return self._average(lambda life: life._density(time[..., None]))
 
+    def _search_terms(self, time: Array) -> tuple[Array, Array, Array]:
+        return self._average(lambda life: life._search_terms(time[..., None]))
+
+    def _rough_quantile(self, below: Array, above: Array) -> Array | None:
+        if len(self.groups) > 1:
+            return None
+        life, weights = self.groups[0]
+        times = life._rough_quantile(below[..., None], above[..., None])
+        return None if times is None else _weighted(weights, times)
+
     def _log_average(self, measure: Callable[[Life], Any]) -> Any:
         def weighted(weights: Array, logs: Array) -> Array:
             return jnp.where(weights > 0, logs + guarded_log(weights), LOG_ZERO)

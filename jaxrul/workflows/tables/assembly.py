@@ -25,7 +25,7 @@ def assemble(tables: Iterable[Table], layout: Layout) -> dict[str, Any]:
     rows = _all_rows(tables, layout)
     notes = rows.notes
     units, positions = labels.natural_order(rows.labels)
-    units, codes = parts_apart(rows, units, positions[rows.take("unit")])
+    units, codes = parts_apart(rows, units, positions.take(rows.take("unit")))
     if len(alike := labels.lookalikes(units)):
         notes.append(
             f"Kept as separate units, though they differ only in how they are typed: {listed(alike, 6)}."
@@ -69,13 +69,14 @@ def assemble(tables: Iterable[Table], layout: Layout) -> dict[str, Any]:
         times = times[keep]
         values = values[keep]
     order = ordering.grouping(codes)
-    if order is not None:
-        codes.sort()
-    offsets = np.searchsorted(codes, np.arange(len(owners) + 1, dtype=np.int32))
+    if order is None:
+        offsets = np.searchsorted(codes, np.arange(len(owners) + 1, dtype=np.int32))
+    else:
+        offsets = np.append(0, np.cumsum(np.bincount(codes, minlength=len(owners))))
     codes = codes[:0].copy()
     if order is not None:
-        times = times[order]
-        values = values[order]
+        times = times.take(order)
+        values = values.take(order)
     del order, keep
     if layout.repeats is None:
         series.refuse_sweeps(offsets, times, values)

@@ -36,19 +36,13 @@ def encode(batches: Iterable[tuple[int, pl.Series]], height: int) -> tuple[pl.Se
 
 
 def _factorised(text: pl.Series) -> tuple[pl.Series, NDArray[np.uint32]]:
-    """Few cells that stand for all, and each one's position among them. It is quicker than a join.
-
-    An order by hash brings equal cells together. Two that share a hash may each stand there more than once.
-    """
-    bits = np.uint64(len(text).bit_length())
-    keys = text.hash(0).to_numpy() << bits
-    keys |= np.arange(len(text), dtype=np.uint64)
-    keys.sort()
-    order = (keys & ((np.uint64(1) << bits) - np.uint64(1))).astype(np.uint32)
-    runs = text.gather(order).rle().struct.unnest()
-    places = np.empty(len(text), np.uint32)
-    places[order] = np.repeat(np.arange(len(runs), dtype=np.uint32), runs["len"].to_numpy())
-    return runs["value"], places
+    """The distinct cells, null included, and each cell's position among them. It is quicker than a join."""
+    categories = text.cast(pl.Categorical(pl.Categories.random())).to_physical()
+    places = (categories + 1).fill_null(0).to_numpy()
+    rows = np.full(int(places.max(initial=0)) + 1, -1)
+    rows[places] = np.arange(len(places))
+    used = rows >= 0
+    return text.gather(rows[used]), (np.cumsum(used, dtype=np.uint32) - 1).take(places)
 
 
 def _look_up(known: pl.DataFrame, labels: pl.DataFrame) -> tuple[pl.DataFrame, Codes]:

@@ -12,13 +12,11 @@ def grouping(codes: NDArray[np.int32]) -> NDArray[np.int64] | None:
     """The stable order that brings each unit's rows together, or None if they already are."""
     if (codes[1:] >= codes[:-1]).all():
         return None
-    # Sorting packed integers in place needs less time and memory than a stable argsort.
-    keys = codes.astype(np.int64)
-    keys <<= 32
-    keys |= np.arange(len(keys), dtype=np.uint32)
-    keys.sort()
-    keys &= 0xFFFFFFFF
-    return keys
+    # NumPy's stable sort of 16-bit integers is a counting sort.
+    order = np.argsort(codes.astype(np.uint16), stable=True)
+    if codes.max() >> 16:
+        order = order.take(np.argsort((codes >> 16).astype(np.uint16).take(order), stable=True))
+    return order
 
 
 def _within_units(pairs: NDArray[np.bool_], offsets: NDArray[np.int64]) -> NDArray[np.bool_]:
