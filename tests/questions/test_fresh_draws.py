@@ -25,10 +25,12 @@ def test_lone_units(situation, least, most):
     assert sum(least < ratio < most for ratio in ratios) >= 9, ratios
 
 
-@pytest.mark.xfail(strict=True, reason="replicates are averaged, so in some draws noise passes for diffusion")
+@pytest.mark.xfail(
+    strict=True, reason="the diffusion that noise could hide counts in full, so a quarter of draws fall short"
+)
 def test_lots_with_no_trend():
-    soonest = [forecast(*situations.steady_lots(seed), direction="up")[0].min() for seed in SEEDS]
-    assert sum(life > 12 for life in soonest) >= 9, soonest
+    soonest = [forecast(*situations.steady_lots(seed), direction="up")[0].min() for seed in range(40)]
+    assert sum(life > 12 for life in soonest) >= 36, soonest
 
 
 def test_units_with_their_own_rates():

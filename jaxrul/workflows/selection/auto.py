@@ -17,14 +17,18 @@ from ..fitting.filtering import fleet_log_likelihood
 from ..fitting.result import Candidate, Fit
 from ..progress import Progress
 from .compiling import compiling_ahead
-from .cross_validation import FittedKind, fitted_kinds
+from .cross_validation import FittedKind, aic_of_no_wear, fitted_kinds
 from .members import Member, with_changes_of_rate, with_precedents, with_wide
 from .samples import Split, split
 from .uncertainty import with_misfit, with_reversion
-from .weights import fullest_line, weigh, without_weak_curves
+from .weights import fullest_line, shows_wear, weigh, without_weak_curves
 
 _FEW_UNITS = 9
 _WHOLE_UNITS = 48  # Above this many, the likelihood reported is that of every reading.
+_NO_WEAR = (
+    "These readings show no wear beyond their noise. The lives say only how soon wear that is too slow to "
+    "see could reach the threshold."
+)
 
 
 def fit_auto(
@@ -40,6 +44,9 @@ def fit_auto(
         tried = [kind for kind in fitted if held.lone or kind.probabilities is not None]
         if block > 1 and held.lone:  # A long swing near either end passes for a curve.
             tried = without_weak_curves(tried)
+        # Where there is no wear to see, a curve could only be fitted to the noise.
+        if unworn := bool(tried) and held.censored and not shows_wear(fitted, aic_of_no_wear(held)):
+            tried = [fullest_line(tried)]
         # With too few readings to hold any out, the simplest kind stands untested.
         pairs = zip(tried, weigh(tried, held, large), strict=True) if tried else [(fitted[0], 1.0)]
         chosen = [
@@ -79,7 +86,7 @@ def fit_auto(
         n_parameters=kind.n_parameters,
         n_units=units,
         n_readings=readings,
-        notes=_explain(members, held, whole.units, kind.units),
+        notes=_explain(members, held, whole.units, kind.units) + (_NO_WEAR,) * unworn,
         members=_candidates(members, fitted),
     )
 
