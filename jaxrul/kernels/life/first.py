@@ -19,6 +19,7 @@ MOST_CORRELATION = 0.95
 
 _NODES = 81
 _FAR = 100.0  # The normal score of a certain event.
+_SURVEY = -4.0, -2.25, -0.5, 1.25, 3.0  # Scores of the worst part, between which rough times are found.
 _CAUSE_SCORES = np.linspace(-4.0, 4.0, 65)
 
 Parts = Float[Array, "... part"]
@@ -122,6 +123,38 @@ def first_on_grid(
 
     given = cast((cdf, 1 - cdf, correlation), cdf.dtype if correlation is None else jnp.float32)
     return cast(_average(measure, *given, nodes, reach), cdf.dtype)
+
+
+@kernel
+def rough_first_times(
+    parts: Float[Array, "4 part system"], correlation: Array | None, nodes: int, reach: float, wanted: Array
+) -> Float[Array, "score system"]:
+    """The log times at which each system would have these normal scores, if its parts' lives were log-normal.
+
+    Args:
+        parts: Their CDFs at 0 and at infinity, and the mean and standard deviation of their log lives.
+        correlation, nodes, reach: As for `first_on_grid`.
+        wanted: Scores of the CDF, given that a life is neither 0 nor infinite.
+    """
+    failed, top, centre, width = parts
+    counted = (top > failed) & jnp.isfinite(centre + width) & (width > 0)
+    mass, centre, width = (
+        jnp.where(counted, *one) for one in ((top - failed, 0.0), (centre, 0.0), (width, 1.0))
+    )
+    likely = jnp.where(mass > mass.max(axis=0) / 2, centre, jnp.inf)
+    times = jnp.nan_to_num(jnp.stack([jnp.min(likely + z * width, axis=0) for z in _SURVEY]), posinf=0.0)
+    shares = special.cdf(jnp.clip((times[:, None] - centre) / width, -12.0, 12.0).astype(jnp.float32))
+    cdfs = jnp.concatenate([failed[None], failed + mass * shares, top[None]])
+    cdf, survival, _ = first_on_grid(cdfs, correlation, nodes, reach)
+    before, after = cdf[1:-1] - cdf[0], survival[1:-1] - survival[-1]
+    tail = special.rough_deviate(jnp.fmax(jnp.minimum(before, after) / jnp.abs(before + after), 1e-30))
+    scores = jnp.where(before < after, -tail, tail)
+    # A line through each pair of those points. The first and the last go on a little.
+    found, last = times[0], len(_SURVEY) - 2
+    for step in range(last + 1):
+        share = (wanted[:, None] - scores[step]) / jnp.maximum(scores[step + 1] - scores[step], 1e-9)
+        found += jnp.clip(share, 0 if step else -2, 1 if step < last else 3) * (times[step + 1] - times[step])
+    return found
 
 
 def _of_parts(parts: Life | tuple[Life, ...], measure: Callable[[Life, Any], Any], time: Any = None) -> Any:

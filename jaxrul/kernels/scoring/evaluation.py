@@ -22,6 +22,8 @@ def _quantiles_and_cdf(life: Life, probabilities: Array, times: Array) -> tuple[
 def evaluate(life: Life, probabilities: Any, times: Any, shared: bool) -> tuple[Any, Any]:
     """A life's quantiles and its CDF, for arguments of shape (unit, count)."""
     xp = namespace((life, probabilities, times))
+    if not (probabilities.size or times.size):
+        return probabilities, times
     if not shared:
         quantiles, cdf = _quantiles_and_cdf(life, probabilities, times)
         return xp.asarray(quantiles), xp.asarray(cdf)

@@ -12,9 +12,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..jax_internals import outside_any_trace
+
 
 def namespace(tree: Any) -> Any:
     """`jax.numpy` if the tree is being traced, and otherwise NumPy."""
+    if outside_any_trace():  # Far quicker than a walk through the tree.
+        return np
     traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))  # pyright: ignore[reportAttributeAccessIssue]
     return jnp if traced else np
 

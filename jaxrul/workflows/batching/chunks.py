@@ -37,11 +37,11 @@ def chunk_size(count: int, most: int) -> int:
 
 def take(tree: Any, units: Indices, rows: int) -> Any:
     """Some units of per-unit arrays, padded to a fixed number of rows."""
-    index = _as_slice(units)
+    index = as_slice(units)
     return jax.tree.map(lambda leaf: padded(leaf[index], rows), tree)
 
 
-def _as_slice(units: Indices) -> Any:
+def as_slice(units: Indices) -> Any:
     """A run of consecutive units as a slice, which is several times as quick."""
     consecutive = len(units) > 256 and np.all(np.diff(units) == 1)
     return slice(units[0], units[-1] + 1) if consecutive else units
@@ -49,7 +49,7 @@ def _as_slice(units: Indices) -> Any:
 
 def put(target: Any, units: Indices, source: Any) -> None:
     """Write the rows of `source`, less its padding, into the per-unit arrays of `target`."""
-    index = _as_slice(units)
+    index = as_slice(units)
     for whole, part in zip(jax.tree.leaves(target), jax.tree.leaves(source), strict=True):
         whole[index] = np.asarray(part)[: len(units)]
 

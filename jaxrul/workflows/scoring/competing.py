@@ -8,22 +8,22 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ...kernels.life.first import first_on_grid, first_probabilities, nodes_for
+from ...kernels.life.first import first_on_grid, first_probabilities, nodes_for, rough_first_times
 from ...kernels.scoring.scorer import Scores
 from ..arrays import Floats, Indices
 from ..batching.backend import double_precision
-from ..batching.chunks import by_backend, put
+from ..batching.chunks import as_slice, by_backend, put
 from ..progress import Progress, silent
 from ..threads import map_in_order
 from . import grids
 from .lives import most_units
 from .part_lives import PartLives, Parts
 
-_SURVEY = np.array([-4.0, -2.5, -1.25, 0.0, 1.25, 3.0])  # The parts' scores at the first, rough times.
-_GRID = 2 * len(_SURVEY)  # The times that a round adds.
+_GRID = 12  # The times that a round adds.
+_WINDOW = _GRID + 3  # With the times before 0, at 0 and at infinity.
 _MOST_ROUNDS = 12
 _COARSE = 0.01  # A gap gets more times if `_cause_errors` is above this.
-_CHUNK = 4096  # The parts in one call of a kernel.
+_CHUNK = 12_288  # The parts in one call of a kernel, unless there are few.
 _BLOCK = 4  # The chunks of each fleet whose lives are kept at once, by each thread.
 
 
@@ -56,18 +56,17 @@ class _Block:
         found = np.zeros((len(times), len(places)))
         for lives, start, end in zip(self.lives, self.edges, self.edges[1:], strict=False):
             own = np.flatnonzero((places >= start) & (places < end))
-            for at in range(0, len(times), len(_SURVEY)):
-                some = slice(at, at + len(_SURVEY))
-                asked = times[some].take(own % len(systems), axis=1)
-                found[some, own] = lives.cdf(places[own] - start, asked)
+            found[:, as_slice(own)] = lives.cdf(places[own] - start, times, own % len(systems))
         return found.reshape(len(times), -1, len(systems))
 
     def _run(self, function: Callable[[Floats, Any], Any], parts: Floats) -> Any:
         """A kernel of the parts' CDFs and their correlation, on a fixed number of systems at a time."""
-        count, rows, found = parts.shape[-1], max(1, by_backend(_CHUNK) // parts.shape[1]), []
+        (_, width, count), found = parts.shape, []
+        rows = max(1, (by_backend(_CHUNK) if 2 * count * width > _CHUNK else _CHUNK // 16) // width)
         for start in range(0, count, rows):
-            chunk = np.zeros((*parts.shape[:2], rows))
-            chunk[..., : count - start] = parts[..., start : start + rows]
+            chunk = parts[..., start : start + rows]
+            if start + rows > count:
+                chunk = np.pad(chunk, [(0, 0), (0, 0), (0, start + rows - count)])
             found.append(function(chunk, np.asarray(self.correlation) if self.correlation else None))
         return jax.tree.map(lambda *chunks: np.concatenate(chunks, axis=-1)[..., :count], *found)
 
@@ -85,34 +84,31 @@ class _Block:
             cdf[:, apart], survival[:, apart] = self._run(kernel, parts[..., apart])
         return cdf, survival
 
-    def on_grid(self, parts: Floats, reach: float) -> tuple[Floats, Floats, Floats]:
-        """`first_on_grid`. The common factor is followed for `reach` standard deviations."""
+    def _nodes(self, reach: float) -> int:
+        """Those of a rule that follows the common factor for so many standard deviations."""
         # Given the factor, the first of n failures has a score whose variance is about 1/(1 + log n).
-        sharpness = self.correlation / (1 - self.correlation) * (1 + math.log(parts.shape[1]))
-        nodes = 1 + math.ceil(2 * reach * math.sqrt(1 + sharpness) / 1.3)
-        window, found = min(len(parts), _GRID + 3), []
-        for start in range(0, len(parts) - 1, window - 1):
-            some = parts.take(np.arange(start, start + window), axis=0, mode="clip")
-            found.append(self._run(lambda *given: first_on_grid(*given, nodes, reach), some))
-        cdf, survival = (
-            np.concatenate([one[side][index > 0 :] for index, one in enumerate(found)])[: len(parts)]
-            for side in (0, 1)
-        )
-        return cdf, survival, np.sum([one[2] for one in found], axis=0)
+        sharpness = self.correlation / (1 - self.correlation) * (1 + math.log(len(self.places)))
+        return 1 + math.ceil(2 * reach * math.sqrt(1 + sharpness) / 1.3)
 
+    def first_times(self, ends: Floats, scores: Floats, reach: float) -> Floats:
+        """The log times at which each system has about these scores."""
+        parts = np.stack([*ends, self.gather(lambda one: one.centre), self.gather(lambda one: one.width)])
+        return self._run(lambda *given: rough_first_times(*given, self._nodes(reach), reach, scores), parts)
 
-def _rough_times(block: _Block, ends: Floats) -> Floats:
-    """The log times at which each system's worst part has about the scores of the `_SURVEY`."""
-    mass = ends[1] - ends[0]
-    centre, width = block.gather(lambda one: one.centre), block.gather(lambda one: one.width)
-    counted = (mass > mass.max(axis=0) / 2) & np.isfinite(centre + width)
-    centre, width = np.where(counted, centre, np.inf), np.where(counted, width, 0.0)
-    return np.nan_to_num([np.min(centre + score * width, axis=0) for score in _SURVEY], posinf=0.0)
+    def on_grid(self, parts: Floats, reach: float) -> tuple[Floats, Floats, Floats]:
+        """`first_on_grid`, for a grid of any length."""
 
+        def kernel(some: Floats) -> Any:
+            return self._run(lambda *given: first_on_grid(*given, self._nodes(reach), reach), some)
 
-def _scores(cdf: Floats, survival: Floats) -> Floats:
-    """Those of the times between the first, which is 0, and the last, which is infinity."""
-    return grids.scores_of(cdf[1:-1] - cdf[0], survival[1:-1] - survival[-1])
+        if len(parts) <= _WINDOW:
+            return kernel(parts)
+        # A longer grid goes in windows that share their ends, so that no further shape is compiled.
+        starts = range(0, len(parts) - 1, _WINDOW - 1)
+        found = [kernel(parts.take(start + np.arange(_WINDOW), axis=0, mode="clip")) for start in starts]
+        cdf, survival, causes = map(np.array, zip(*found, strict=True))
+        cdf, survival = (np.concatenate([one[0, :1], *one[:, 1:]])[: len(parts)] for one in (cdf, survival))
+        return cdf, survival, causes.sum(axis=0)
 
 
 def _cause_errors(survival: Floats, roughness: Floats, correlation: float) -> Floats:
@@ -127,7 +123,7 @@ def _cause_errors(survival: Floats, roughness: Floats, correlation: float) -> Fl
 def _search(block: _Block, ends: Floats, masses: Floats, wanted: Floats) -> tuple[Floats, Floats]:
     """Each system's quantiles, and each part's chance of failing first.
 
-    A rough grid of times places a fine one. Then the systems that need more times get them.
+    Every system has a grid of times. Those whose answers are not yet accurate get more, round by round.
 
     Args:
         block: The systems.
@@ -139,9 +135,7 @@ def _search(block: _Block, ends: Floats, masses: Floats, wanted: Floats) -> tupl
     low, high = min([-1.65, *deviates]) - 0.75, max([2.0, *deviates]) + 0.75
     reach = math.ceil(2 * max(-low, high)) / 2 + 1.5
     systems = np.arange(ends.shape[-1])
-    times = _rough_times(block, ends)
-    rough = np.concatenate([ends[:1], block.part_cdfs(systems, times), ends[1:]])
-    times = grids.placed(times, _scores(*block.on_grid(rough, reach)[:2]), np.linspace(low, high, _GRID))
+    times = block.first_times(ends, np.linspace(low, high, _GRID), reach)
     parts = block.part_cdfs(systems, times)
 
     failed, never = wanted[:, None] <= masses[0], 1 - wanted[:, None] <= masses[1]
@@ -152,7 +146,7 @@ def _search(block: _Block, ends: Floats, masses: Floats, wanted: Floats) -> tupl
             np.concatenate([0 * own[:1], own[:1], parts, own[1:]]), reach
         )
         cdf, survival = cdf[1:], survival[1:]
-        scores = _scores(cdf, survival)
+        scores = grids.scores_of(cdf[1:-1] - cdf[0], survival[1:-1] - survival[-1])
         needs = 1.0 * (_cause_errors(survival, grids.roughness(times, scores), block.correlation) > _COARSE)
         for index, p in enumerate(wanted):
             target = grids.scores_of(p - cdf[0], 1 - p - survival[-1])

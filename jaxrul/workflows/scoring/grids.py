@@ -22,16 +22,6 @@ def scores_of(before: Floats, after: Floats) -> Floats:
     return np.where(before < after, tail, -tail)
 
 
-def placed(times: Floats, scores: Floats, wanted: Floats) -> Floats:
-    """The times at which each life has about the `wanted` scores, by lines through those that it has."""
-    found, last = np.repeat(times[:1], len(wanted), axis=0), len(times) - 2
-    for step in range(last + 1):
-        share = (wanted[:, None] - scores[step]) / np.maximum(scores[step + 1] - scores[step], 1e-9)
-        np.clip(share, 0 if step else -2, 1 if step < last else 3, out=share)
-        found += share * (times[step + 1] - times[step])
-    return np.clip(found, -_LONGEST, _LONGEST)
-
-
 def interpolated(times: Floats, scores: Floats, wanted: Floats) -> tuple[Floats, Floats, Floats]:
     """The time at which each life has its `wanted` score, by a polynomial through the nearest points.
 

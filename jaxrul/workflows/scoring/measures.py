@@ -20,6 +20,7 @@ from ..fitting.line import NO_INTERVAL
 from ..progress import Progress, silent
 from ..tables import clock
 from ..tables.labels import natural_order
+from ..threads import MOST_BATCHES, map_in_order
 from .advancing import snapshot_of
 from .competing import first_failures
 from .fleet_state import FleetState, check_same_model
@@ -137,15 +138,21 @@ def _measures(
     models: Any, fleets: Any, thresholds: Any, as_of: Any, at: Any, anomalies: bool, progress: Progress
 ) -> tuple[pl.Series, list[_Measure]]:
     """The labels of the units of all measures, and what is known of each measure."""
-    ready = []
-    for name, given in fleets.items():
-        model, threshold = models[name], thresholds[name]
+
+    @double_precision()
+    def prepared(name: str) -> tuple[Snapshot, Limits]:
+        model, given, threshold = models[name], fleets[name], thresholds[name]
         planned = {stress: value for stress, value in (at or {}).items() if stress in columns_of(model)}
         if isinstance(given, FleetState):
             known = given._snapshot()
         else:
-            known = snapshot_of(model, given, threshold, None, anomalies, progress)
-        ready.append(ready_to_score(known, threshold, as_of, planned))
+            known = snapshot_of(model, given, threshold, None, anomalies)
+        return ready_to_score(known, threshold, as_of, planned)
+
+    ready = []
+    for one in map_in_order(prepared, fleets, min(len(fleets), MOST_BATCHES)):
+        ready.append(one)
+        progress("Filtering", len(ready) / len(fleets))
     labels = [known.fleet.units for known, _ in ready]
     labels = [one.cast(pl.String) for one in labels] if len({one.dtype for one in labels}) > 1 else labels
     units, owners = natural_order(pl.concat(labels))

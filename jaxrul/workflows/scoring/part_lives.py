@@ -10,7 +10,8 @@ from ...kernels.scoring.evaluation import cdf_at, typical
 from ...kernels.scoring.limits import Limits
 from ...kernels.scoring.scorer import Scorer
 from ..arrays import Floats, Indices
-from ..batching.chunks import take
+from ..batching.chunks import as_slice, take
+from ..batching.padding import padded
 from ..batching.programs import unoptimised
 from .filtering import Filtered
 from .lives import score
@@ -58,20 +59,20 @@ class PartLives:
             with unoptimised(shared):
                 self.centre[rows], self.width[rows] = np.asarray(typical(life))[:, : len(rows)]
 
-    def cdf(self, rows: Indices, times: Floats) -> Floats:
-        """The CDF of the lives in these rows, at times of shape (time, row). With no life, it is 0."""
-        found, column = np.empty_like(times), np.full(len(self.centre), -1)
-        column[rows] = np.arange(len(rows))
+    def cdf(self, rows: Indices, times: Floats, columns: Indices) -> Floats:
+        """The CDF of the lives in these rows, each at its column of the times. With no life, it is 0."""
+        found, place = np.empty((len(times), len(rows))), np.full(len(self.centre), -1)
+        place[rows] = np.arange(len(rows))
         for own, life, shared in self._chunks:
-            columns, size = column[own], life.shape[0]
-            asked = np.flatnonzero(columns >= 0)
+            places, size = place[own], life.shape[0]
+            asked = np.flatnonzero(places >= 0)
             if not len(asked):
                 continue
             if not shared and len(asked) * _FEW <= size >= 1024:
                 life = take(jax.tree.map(np.asarray, life), asked, size // _FEW)
-                columns, asked = columns[asked], np.arange(len(asked))
-            padded = np.pad(columns, (0, life.shape[0] - len(columns)))
+                places, asked = places[asked], np.arange(len(asked))
             with unoptimised(shared):
-                cdf = np.asarray(cdf_at(life, times.take(padded, axis=1), shared))
-            found[:, columns[asked]] = cdf.take(asked, axis=1)
-        return np.fmin(np.fmax(found, self._ends[0][rows]), self._ends[1][rows])
+                cdf = cdf_at(life, times[:, as_slice(padded(columns[places], life.shape[0]))], shared)
+            found[:, as_slice(places[asked])] = np.asarray(cdf)[:, as_slice(asked)]
+        low, high = (end[rows] for end in self._ends)
+        return np.fmin(np.fmax(found, low, out=found), high, out=found)
