@@ -58,6 +58,8 @@ def roughness(times: Floats, scores: Floats) -> Floats:
         slopes = np.diff(scores, axis=0) / np.diff(times, axis=0)
         changes = np.fmin(np.abs(np.diff(slopes, axis=0)) / np.minimum(slopes[1:], slopes[:-1]), 1.0)
     found[1], found[2:-2], found[-2] = changes[0], np.maximum(changes[1:], changes[:-1]), changes[-1]
+    # Much can hide in a wide gap, whatever its mean slope.
+    np.maximum(found[1:-1], np.minimum(np.diff(scores, axis=0) - 1, 1.0), out=found[1:-1])
     return found
 
 

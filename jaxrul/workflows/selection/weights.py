@@ -62,16 +62,10 @@ def _needless_curvature(kinds: list[FittedKind]) -> Floats:
     return np.array(penalties)
 
 
-def _noise_as_diffusion(kinds: list[FittedKind], span: float) -> Floats:
-    """A penalty on a kind without noise, where taking noise for wear inflates its diffusion severalfold.
-
-    If noise exceeds all the diffusion over the `span` of ages, the likelihood counts against it in full.
-    """
-    plain, line = kinds[0], fullest_line(kinds)
-    inflation, fitted = plain.model.diffusion / line.model.diffusion, line.estimate.model
+def _noise_as_diffusion(kinds: list[FittedKind]) -> Floats:
+    """A penalty on a kind without noise, where taking noise for wear inflates its diffusion severalfold."""
+    inflation = kinds[0].model.diffusion / fullest_line(kinds).model.diffusion
     penalty = 2 * np.log(inflation) if inflation > _HARMLESS_INFLATION else 0.0
-    if fitted.noise**2 > fitted.diffusion**2 * span and plain.cut == line.cut:
-        penalty = max(penalty, line.estimate.log_likelihood - plain.estimate.log_likelihood)
     return np.array([0.0 if "noise" in kind.option.free else penalty for kind in kinds])
 
 
@@ -93,7 +87,7 @@ def _log_weights(kinds: list[FittedKind], held: Split) -> Floats:
         ]
     )
     penalties = _YOUNG_SIZE_PENALTY * sizes + _transformed(kinds)
-    penalties += _needless_curvature(kinds) + _noise_as_diffusion(kinds, float(np.ptp(held.sample.times)))
+    penalties += _needless_curvature(kinds) + _noise_as_diffusion(kinds)
     return -np.sqrt(held.validation_units) * np.log(errors + 1e-12) - penalties
 
 
