@@ -19,9 +19,8 @@ from .uncertainty import bent, slowed, slows, steadied, widened
 from .validation import lognormal_probabilities
 
 _LEAST_WEIGHT = 0.01  # A lighter member is not worth its time.
-_BEND_WEIGHT, _LONE_BEND_WEIGHT = 0.18, 0.3  # At their greatest, which is
-_FAR = 0.6  # where this share of the way to the threshold is unseen,
-_FEW_UNITS = 16  # and there are no more units than this.
+_BEND_WEIGHT = 0.3  # At its greatest, which is
+_FAR = 0.6  # where this share of the way to the threshold is unseen.
 
 
 class Member(NamedTuple):
@@ -77,9 +76,8 @@ def with_changes_of_rate(members: list[Member], line: FittedKind, held: Split) -
         # The quick units fail first and weigh on the fit, so those that are left may be of a slower sort.
         slow = _variant(ranked[0], "slow", slowed(ranked[0].model), held.crossed / len(held.sample))
         members = _mixed_in(members, slow)
-    # The fewer the units, and the less worn, the better a bend could hide.
-    most = _LONE_BEND_WEIGHT if held.lone else _BEND_WEIGHT
-    hidden = most * min(held.unseen / _FAR, 1) * min(_FEW_UNITS / held.validation_units, 1) ** 0.5
+    # The less worn the units, the better a bend could hide.
+    hidden = _BEND_WEIGHT * min(held.unseen / _FAR, 1)
     base = (keeping_up or [straight])[0]
     model = bent(_as_seen(base), held.sample, held.sign)
     return _mixed_in(members, _variant(base, "bending", model, hidden))
