@@ -1,5 +1,7 @@
 """`auto` on a lone unit, on noise with no trend, and on units that each have their own rate."""
 
+from dataclasses import replace
+
 import numpy as np
 import polars as pl
 import pytest
@@ -8,6 +10,7 @@ from numpy.testing import assert_allclose
 import jaxrul
 from jaxrul.workflows.selection.candidates import EXTRAPOLATING_OPTIONS
 from jaxrul.workflows.selection.phases import fit_phases
+from tests import situations
 from tests.fleets import ROOT, fleet_of, paths, readings_of, simulated
 
 FIELD = ROOT / "tests" / "field"
@@ -69,3 +72,12 @@ def test_the_lone_backtest_fits_each_unit_to_its_own_early_readings():
     assert_allclose(alone["rul_q50"], found["rul_q50"][:2])
     with pytest.raises(jaxrul.InputError, match="not both"):
         jaxrul.backtest(fleet, 10.0, young=True, lone=True)
+
+
+def test_no_curve_is_fitted_to_readings_that_show_no_wear():
+    fleet, threshold = situations.steady_lots(114)
+    fit = jaxrul.fit(fleet, "auto", threshold=threshold, direction="up")
+    assert {one.name.split(" (")[0] for one in fit.members if one.weight} == {"linear"}
+    assert any("no wear beyond their noise" in note for note in fit.notes)
+    worn = replace(fleet, values=fleet.values + 0.08 * fleet.times)
+    assert not any("no wear" in note for note in jaxrul.fit(worn, "auto", threshold=8.0).notes)

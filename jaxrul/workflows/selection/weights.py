@@ -13,6 +13,7 @@ _YOUNG_SIZE_PENALTY = 0.3  # and where the validation forecasts are short beside
 _EVIDENCE_SCALE = 3.0  # Log-likelihood ratios beyond this count less than in full, since no shape is exact.
 _STRONG_EVIDENCE = 10.0  # In AIC. A second phase needs it, since one can be fitted to any last few readings.
 _SOME_EVIDENCE = 4.0  # In AIC. The best of a dozen kinds seldom gains as much on noise.
+_HARMLESS_INFLATION = 3.0  # Up to this, the validation forecasts alone judge a kind without noise.
 _NEARLY_AS_GOOD = 1.03
 
 
@@ -61,6 +62,13 @@ def _needless_curvature(kinds: list[FittedKind]) -> Floats:
     return np.array(penalties)
 
 
+def _noise_as_diffusion(kinds: list[FittedKind]) -> Floats:
+    """A penalty on a kind without noise, where taking noise for wear inflates its diffusion severalfold."""
+    inflation = kinds[0].model.diffusion / fullest_line(kinds).model.diffusion
+    penalty = 2 * np.log(inflation) if inflation > _HARMLESS_INFLATION else 0.0
+    return np.array([0.0 if "noise" in kind.option.free else penalty for kind in kinds])
+
+
 def _log_weights(kinds: list[FittedKind], held: Split) -> Floats:
     """A row for each vote. Weights fall with a kind's error, the faster the more units validate it."""
     sizes = np.array([kind.complexity for kind in kinds])
@@ -78,7 +86,8 @@ def _log_weights(kinds: list[FittedKind], held: Split) -> Floats:
             for fit in np.unique(held.fits)
         ]
     )
-    penalties = _YOUNG_SIZE_PENALTY * sizes + _transformed(kinds) + _needless_curvature(kinds)
+    penalties = _YOUNG_SIZE_PENALTY * sizes + _transformed(kinds)
+    penalties += _needless_curvature(kinds) + _noise_as_diffusion(kinds)
     return -np.sqrt(held.validation_units) * np.log(errors + 1e-12) - penalties
 
 
