@@ -17,10 +17,11 @@ from .precedents import learn
 from .samples import Split
 from .uncertainty import bent, slowed, slows, steadied, widened
 from .validation import lognormal_probabilities
+from .weights import is_line
 
 _LEAST_WEIGHT = 0.01  # A lighter member is not worth its time.
-_BEND_WEIGHT = 0.3  # At its greatest, which is
-_FAR = 0.6  # where this share of the way to the threshold is unseen.
+_BEND_WEIGHTS = 0.18, 0.3  # Of a fleet that has been shown to wear steadily, and of any other;
+_FAR = 0.6  # once this share of the way to the threshold is unseen.
 
 
 class Member(NamedTuple):
@@ -77,7 +78,8 @@ def with_changes_of_rate(members: list[Member], line: FittedKind, held: Split) -
         slow = _variant(ranked[0], "slow", slowed(ranked[0].model), held.crossed / len(held.sample))
         members = _mixed_in(members, slow)
     # The less worn the units, the better a bend could hide.
-    hidden = _BEND_WEIGHT * min(held.unseen / _FAR, 1)
+    steady = 0.0 if held.lone else sum(one.weight for one in ranked if is_line(one.kind))
+    hidden = float(np.dot(_BEND_WEIGHTS, [steady, 1 - steady])) * min(held.unseen / _FAR, 1)
     base = (keeping_up or [straight])[0]
     model = bent(_as_seen(base), held.sample, held.sign)
     return _mixed_in(members, _variant(base, "bending", model, hidden))

@@ -17,19 +17,19 @@ _HARMLESS_INFLATION = 3.0  # Up to this, the validation forecasts alone judge a 
 _NEARLY_AS_GOOD = 1.03
 
 
-def _is_line(kind: FittedKind) -> bool:
+def is_line(kind: FittedKind) -> bool:
     return kind.model.is_straight and kind.model.box_cox is None
 
 
 def fullest_line(kinds: list[FittedKind]) -> FittedKind:
     """The fullest kind that wears at a steady rate."""
-    return max(filter(_is_line, kinds), key=lambda kind: kind.complexity)
+    return max(filter(is_line, kinds), key=lambda kind: kind.complexity)
 
 
 def without_weak_curves(kinds: list[FittedKind]) -> list[FittedKind]:
     """The straight kinds, and the curved ones that fit far better than any of those."""
-    line = min(kind.aic for kind in kinds if _is_line(kind))
-    return [kind for kind in kinds if _is_line(kind) or kind.aic + _STRONG_EVIDENCE < line]
+    line = min(kind.aic for kind in kinds if is_line(kind))
+    return [kind for kind in kinds if is_line(kind) or kind.aic + _STRONG_EVIDENCE < line]
 
 
 def shows_wear(kinds: list[FittedKind], no_wear: float) -> bool:
