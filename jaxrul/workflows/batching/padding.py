@@ -1,8 +1,11 @@
 """Cuts a ragged fleet into rectangles of a few standard shapes, so that little is padded or compiled."""
 
-import numpy as np
+from typing import Any
 
-from ..arrays import Floats, Indices
+import numpy as np
+from numpy.typing import NDArray
+
+from ..arrays import Indices
 
 CLASSES = 16
 
@@ -27,7 +30,7 @@ def length_classes(lengths: Indices) -> list[Indices]:
     return [np.flatnonzero(classes == index) for index in range(CLASSES)]
 
 
-def padded(column: Floats, rows: int) -> Floats:
+def padded(column: NDArray[Any], rows: int) -> NDArray[Any]:
     """A per-unit array, lengthened by repeating its last row."""
     if len(column) == rows:
         return column

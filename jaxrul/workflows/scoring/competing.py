@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
@@ -59,7 +60,7 @@ class _Block:
             found[:, as_slice(own)] = lives.cdf(places[own] - start, times, own % len(systems))
         return found.reshape(len(times), -1, len(systems))
 
-    def _run(self, function: Callable[[Floats, Any], Any], parts: Floats) -> Any:
+    def _run(self, function: Callable[[Any, Any], Any], parts: Floats) -> Any:
         """A kernel of the parts' CDFs and their correlation, on a fixed number of systems at a time."""
         (_, width, count), found = parts.shape, []
         rows = max(1, (by_backend(_CHUNK) if 2 * count * width > _CHUNK else _CHUNK // 16) // width)
@@ -73,7 +74,7 @@ class _Block:
     def probabilities(self, parts: Floats) -> tuple[Floats, Floats]:
         """Each system's CDF and survival probability, by the rule that is accurate far into the tails."""
 
-        def kernel(cdf: Floats, correlation: Any) -> Any:
+        def kernel(cdf: Any, correlation: Any) -> Any:
             cdf = cdf.swapaxes(1, 2)
             return first_probabilities(cdf, 1 - cdf, correlation, nodes_for(self.correlation))
 
@@ -90,16 +91,18 @@ class _Block:
         sharpness = self.correlation / (1 - self.correlation) * (1 + math.log(len(self.places)))
         return 1 + math.ceil(2 * reach * math.sqrt(1 + sharpness) / 1.3)
 
-    def first_times(self, ends: Floats, scores: Floats, reach: float) -> Floats:
+    def first_times(self, ends: Floats, scores: Any, reach: float) -> Floats:
         """The log times at which each system has about these scores."""
         parts = np.stack([*ends, self.gather(lambda one: one.centre), self.gather(lambda one: one.width)])
-        return self._run(lambda *given: rough_first_times(*given, self._nodes(reach), reach, scores), parts)
+        return self._run(
+            partial(rough_first_times, nodes=self._nodes(reach), reach=reach, wanted=scores), parts
+        )
 
     def on_grid(self, parts: Floats, reach: float) -> tuple[Floats, Floats, Floats]:
         """`first_on_grid`, for a grid of any length."""
 
         def kernel(some: Floats) -> Any:
-            return self._run(lambda *given: first_on_grid(*given, self._nodes(reach), reach), some)
+            return self._run(partial(first_on_grid, nodes=self._nodes(reach), reach=reach), some)
 
         if len(parts) <= _WINDOW:
             return kernel(parts)
@@ -147,7 +150,8 @@ def _search(block: _Block, ends: Floats, masses: Floats, wanted: Floats) -> tupl
         )
         cdf, survival = cdf[1:], survival[1:]
         scores = grids.scores_of(cdf[1:-1] - cdf[0], survival[1:-1] - survival[-1])
-        needs = 1.0 * (_cause_errors(survival, grids.roughness(times, scores), block.correlation) > _COARSE)
+        errors = _cause_errors(survival, grids.roughness(times, scores), block.correlation)
+        needs = (errors > _COARSE).astype(np.float64)
         for index, p in enumerate(wanted):
             target = grids.scores_of(p - cdf[0], 1 - p - survival[-1])
             quantiles[index, systems], gap, accurate = grids.interpolated(times, scores, target)
@@ -171,13 +175,12 @@ def _first_failures(block: _Block, wanted: Floats) -> FirstFailures:
     quantiles, causes = _search(block, ends, np.stack([cdf[0], survival[1]]), wanted)
     p_horizon = None
     if block.lives[0].scores.p_horizon is not None:
-        parts = block.gather(lambda one: np.reshape(one.scores.p_horizon, (len(one.centre), -1)))
+        parts = block.gather(lambda one: np.asarray(one.scores.p_horizon).reshape(len(one.centre), -1))
         p_horizon = block.probabilities(np.nan_to_num(parts))[0]
     unknown = np.isnan(failed).any(axis=0)
-    rows = jax.tree.map(
-        lambda column: np.where(unknown, np.nan, column).T, (quantiles, cdf[0], survival[1], p_horizon)
-    )
-    return FirstFailures(*rows, np.where(np.isnan(failed), np.nan, np.where(unknown, 0.0, causes)))
+    found = FirstFailures(quantiles, cdf[0], survival[1], p_horizon, causes)
+    found = jax.tree.map(lambda column: np.where(unknown, np.nan, column).T, found)
+    return found._replace(p_cause=np.where(np.isnan(failed), np.nan, np.where(unknown, 0.0, causes)))
 
 
 def _blocks(sizes: Indices, chunk: int) -> list[tuple[Indices, int]]:
@@ -226,14 +229,16 @@ def first_failures(
         return scores, parts, first._replace(p_cause=first.p_cause[real])
 
     chunk = by_backend(len(fleets) * min(most_units(one.scorer) for one in fleets))
-    blocks, each, p_cause = _blocks(sizes, chunk), [None] * len(fleets), np.empty(len(owners))
-    whole, done = None, 0
+    blocks, p_cause, done = _blocks(sizes, chunk), np.empty(len(owners)), 0
+    each: list[Any] = [None] * len(fleets)
+    whole: Any = None
     for (systems, _), (scores, parts, first) in zip(blocks, map_in_order(work, blocks), strict=True):
         for index, units, own in scores:
             each[index] = _written(each[index], len(fleets[index].owners), units, own)
-        whole, p_cause[parts] = _written(whole, len(sizes), systems, first[:-1]), first.p_cause
+        whole = _written(whole, len(sizes), systems, first._replace(p_cause=None))
+        p_cause[parts] = first.p_cause
         progress("Scoring", (done := done + len(parts)) / len(owners))
-    return each, FirstFailures(*whole, p_cause)
+    return each, whole._replace(p_cause=p_cause)
 
 
 def _written(whole: Any, count: int, rows: Indices, found: Any) -> Any:

@@ -1,12 +1,14 @@
-"""Grids of log times on which lives are known: where to put the times, and the quantiles between them.
+"""Grids of log times on which lives are known: the quantiles between them, and where more are needed.
 
 Times run down the first axis, and there is a life on the last. A score is the normal deviate of the CDF,
 given that the life is neither 0 nor infinite. It is nearly straight in log time.
 """
 
+from typing import Any
+
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Floats, Indices
 
 _POINTS = 5  # Through which a quantile is interpolated.
 _TIME_ERROR, _SCORE_ERROR = 3e-4, 1.5e-3  # The most that this may be estimated to miss by.
@@ -22,7 +24,7 @@ def scores_of(before: Floats, after: Floats) -> Floats:
     return np.where(before < after, tail, -tail)
 
 
-def interpolated(times: Floats, scores: Floats, wanted: Floats) -> tuple[Floats, Floats, Floats]:
+def interpolated(times: Floats, scores: Floats, wanted: Floats) -> tuple[Floats, Indices, Any]:
     """The time at which each life has its `wanted` score, by a polynomial through the nearest points.
 
     Returns:

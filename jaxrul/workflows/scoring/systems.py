@@ -141,7 +141,7 @@ def _best(owners: Indices, count: int, keys: list[Floats]) -> Indices:
     for key in keys:
         values = np.nan_to_num(key[left], nan=-np.inf)
         left = left[values == _greatest(values, owners[left], count)[owners[left]]]
-    return -_greatest(-1.0 * left, owners[left], count).astype(np.int64)
+    return -_greatest(-left.astype(np.float64), owners[left], count).astype(np.int64)
 
 
 def _notes(
