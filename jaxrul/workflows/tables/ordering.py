@@ -12,10 +12,11 @@ def grouping(codes: NDArray[np.int32]) -> NDArray[np.int64] | None:
     """The stable order that brings each unit's rows together, or None if they already are."""
     if (codes[1:] >= codes[:-1]).all():
         return None
-    # NumPy's stable sort of 16-bit integers is a counting sort.
-    order = np.argsort(codes.astype(np.uint16), stable=True)
-    if codes.max() >> 16:
-        order = order.take(np.argsort((codes >> 16).astype(np.uint16).take(order), stable=True))
+    # NumPy's stable sort of 16-bit integers is a counting sort. A row with no unit has the code −1.
+    keys = codes + 1
+    order = np.argsort(keys.astype(np.uint16), stable=True)
+    if keys.max() >> 16:
+        order = order.take(np.argsort((keys >> 16).astype(np.uint16).take(order), stable=True))
     return order
 
 
