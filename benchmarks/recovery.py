@@ -1,20 +1,24 @@
 """Checks too slow for the test suite. Each exits 1 if it fails.
 
 python -m benchmarks.recovery small-fleets [N]    coverage of `auto` on fleets of five units, or N
+python -m benchmarks.recovery no-wear             `auto`'s 5 % points where readings show no wear
 python -m benchmarks.recovery multimode           fits to the multimode paper's three simulations
 python -m benchmarks.recovery kinds DATA_DIR      every kind on every CSV file in a folder
 """
 
 import sys
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 
 import equinox as eqx
 import jax
 import numpy as np
+from scipy.stats import invgauss
 
 import jaxrul
 from jaxrul.workflows.fitting.plan import KINDS
+from tests.situations import steady_lots
 
 from .fleets import fleet_of
 
@@ -51,6 +55,35 @@ def small_fleets(units=5, repeats=100):
     for name, shares in (("the units fitted", own), ("new units", new)):
         print(f"Coverage, {name}: {np.mean(shares):.1%} ± {np.std(shares) / np.sqrt(repeats):.1%}")
     return min(np.mean(own), np.mean(new)) >= 0.86
+
+
+def _soonest(fleet, threshold):
+    """Each unit's 5 % point, and whether the fit saw no wear."""
+    fit = jaxrul.fit(fleet, "auto", threshold=threshold, direction="up")
+    unworn = any("no wear" in note for note in fit.notes)
+    return jaxrul.predict(fit.model, fleet, threshold)["rul_q05"].to_numpy(), unworn
+
+
+def no_wear(repeats=200):
+    """Lots with no trend should get long lives, and lots whose wear hides in the noise still safe ones."""
+    short, early = [], []
+    for seed in range(2000, 2000 + repeats):
+        fleet, threshold = steady_lots(seed)
+        short.append(_soonest(fleet, threshold)[0].min() <= 12)
+
+        random, (months, _) = np.random.default_rng([seed, 1]), fleet.to_arrays()
+        rate, diffusion = np.exp(random.uniform(np.log([0.003, 0.01]), np.log([0.05, 0.2])))
+        drift = rate * random.lognormal(0, 0.25, len(fleet))
+        steps = np.diff(months, prepend=0)
+        wear = np.cumsum(drift[:, None] * steps + random.normal(0, diffusion * np.sqrt(steps)), axis=1)
+        soonest, unworn = _soonest(replace(fleet, values=fleet.values + wear.ravel()), threshold)
+        if unworn:
+            distance = np.maximum(threshold - 2.6 - wear[:, -1], 1e-9)
+            shape = (distance / diffusion) ** 2
+            early.append(invgauss.cdf(soonest, distance / drift / shape, scale=shape).mean())
+    print(f"No trend: {sum(short)} of {repeats} studies have a 5 % point under 12 months.")
+    print(f"Hidden wear: in {len(early)} studies, {np.mean(early):.1%} of lives end before their 5 % point.")
+    return np.mean(short) <= 0.1 and np.mean(early) <= 0.1
 
 
 def multimode():
@@ -101,4 +134,5 @@ def kinds(folder):
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     check, *arguments = sys.argv[1:]
-    sys.exit(not {"small-fleets": small_fleets, "multimode": multimode, "kinds": kinds}[check](*arguments))
+    checks = {"small-fleets": small_fleets, "no-wear": no_wear, "multimode": multimode, "kinds": kinds}
+    sys.exit(not checks[check](*arguments))

@@ -25,9 +25,6 @@ def test_lone_units(situation, least, most):
     assert sum(least < ratio < most for ratio in ratios) >= 9, ratios
 
 
-@pytest.mark.xfail(
-    strict=True, reason="the diffusion that noise could hide counts in full, so a quarter of draws fall short"
-)
 def test_lots_with_no_trend():
     soonest = [forecast(*situations.steady_lots(seed), direction="up")[0].min() for seed in range(40)]
     assert sum(life > 12 for life in soonest) >= 36, soonest

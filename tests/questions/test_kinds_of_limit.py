@@ -170,8 +170,11 @@ def test_failures_may_be_dates_and_are_checked():
     assert_allclose(fleet.in_time_unit("hours").failed, [720, np.nan])
     with pytest.raises(InputError, match="Only one unit has failed"):
         jaxrul.fit(fleet)
-    with pytest.raises(InputError, match="is a flag"):
-        Fleet.from_arrays([*"aaabbb"], [0, 10, 20] * 2, frame["value"], failed=[0, 0, 1, 0, 0, 0])
+    for no, yes in ((0, 1), (False, True), ("No", "Yes"), (None, "TRUE")):
+        with pytest.raises(InputError, match="is a flag"):
+            Fleet.from_arrays([*"aaabbb"], [0, 10, 20] * 2, frame["value"], failed=[no, no, yes, no, no, no])
+    with pytest.raises(InputError, match="another column with --failed"):
+        Fleet.from_frame(frame.with_columns(ended=pl.lit("soon")), failed="ended")
 
 
 def test_the_time_to_replace_minimises_the_cost_rate():

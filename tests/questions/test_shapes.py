@@ -77,7 +77,7 @@ def test_the_lone_backtest_fits_each_unit_to_its_own_early_readings():
 def test_no_curve_is_fitted_to_readings_that_show_no_wear():
     fleet, threshold = situations.steady_lots(114)
     fit = jaxrul.fit(fleet, "auto", threshold=threshold, direction="up")
-    assert {one.name.split(" (")[0] for one in fit.members if one.weight} == {"linear"}
+    assert {one.name.split(" (")[0] for one in fit.members if one.weight} == {"linear", "general path"}
     assert any("no wear beyond their noise" in note for note in fit.notes)
     worn = replace(fleet, values=fleet.values + 0.08 * fleet.times)
     assert not any("no wear" in note for note in jaxrul.fit(worn, "auto", threshold=8.0).notes)

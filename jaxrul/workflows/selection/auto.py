@@ -16,19 +16,16 @@ from ..fitting.data import SMALL, measure
 from ..fitting.filtering import fleet_log_likelihood
 from ..fitting.result import Candidate, Fit
 from ..progress import Progress
+from . import no_wear
 from .compiling import compiling_ahead
-from .cross_validation import FittedKind, aic_of_no_wear, fitted_kinds
+from .cross_validation import FittedKind, fitted_kinds
 from .members import Member, with_changes_of_rate, with_precedents, with_wide
 from .samples import Split, split
 from .uncertainty import with_misfit, with_reversion
-from .weights import fullest_line, shows_wear, weigh, without_weak_curves
+from .weights import fullest_line, weigh, without_weak_curves
 
 _FEW_UNITS = 9
 _WHOLE_UNITS = 48  # Above this many, the likelihood reported is that of every reading.
-_NO_WEAR = (
-    "These readings show no wear beyond their noise. The lives say only how soon wear that is too slow to "
-    "see could reach the threshold."
-)
 
 
 def fit_auto(
@@ -45,7 +42,8 @@ def fit_auto(
         if block > 1 and held.lone:  # A long swing near either end passes for a curve.
             tried = without_weak_curves(tried)
         # Where there is no wear to see, a curve could only be fitted to the noise.
-        if unworn := bool(tried) and held.censored and not shows_wear(fitted, aic_of_no_wear(held)):
+        null = no_wear.fit_null(held)
+        if unworn := bool(tried) and held.censored and not no_wear.shows_wear(fitted, null):
             tried = [fullest_line(tried)]
         # With too few readings to hold any out, the simplest kind stands untested.
         pairs = zip(tried, weigh(tried, held, large), strict=True) if tried else [(fitted[0], 1.0)]
@@ -54,6 +52,8 @@ def fit_auto(
             for kind, weight in pairs
             if weight
         ]
+        if unworn and not large:
+            chosen = no_wear.weighted_lines(chosen[0][0], null)
         members = [Member(kind.name, kind.model, weight, kind, kind.error) for kind, weight in chosen]
         best = max(members, key=lambda one: one.weight)
         if tried and held.validation.of_life and not (held.extrapolates or covariates):
@@ -86,7 +86,7 @@ def fit_auto(
         n_parameters=kind.n_parameters,
         n_units=units,
         n_readings=readings,
-        notes=_explain(members, held, whole.units, kind.units) + (_NO_WEAR,) * unworn,
+        notes=_explain(members, held, whole.units, kind.units) + (no_wear.NOTE,) * unworn,
         members=_candidates(members, fitted),
     )
 

@@ -169,19 +169,9 @@ def _two_phases(
     return found
 
 
-def _record(split: Split, fleet: Fleet) -> tuple[Fleet, int]:
+def fitted_readings(split: Split, fleet: Fleet) -> tuple[Fleet, int]:
     """The readings that are fitted, and how many each is the mean of."""
     return thinned(fleet, int(np.clip(8192 // len(split.sample), 32, SMALL)))
-
-
-def aic_of_no_wear(split: Split) -> float:
-    """That of noise about a constant level for each unit, on the readings of the kinds that are not cut."""
-    record = _record(split, split.dense)[0]
-    lengths = record.lengths[record.lengths > 0]
-    means = np.add.reduceat(record.values, np.cumsum(lengths) - lengths) / lengths
-    steps = len(record.values) - len(lengths)
-    variance = np.sum((record.values - means.repeat(lengths)) ** 2) / steps
-    return float(2 + steps * (1 + np.log(2 * np.pi * variance)) + np.sum(np.log(lengths)))
 
 
 def fitted_kinds(
@@ -192,7 +182,7 @@ def fitted_kinds(
     # Readings after failure steady a trend, but may follow another law. Validation tells which.
     if len(cut.times) < 0.9 * len(split.dense.times) and not split.lone:
         records.append(cut)
-    for index, (record, averaged) in enumerate(_record(split, one) for one in records):
+    for index, (record, averaged) in enumerate(fitted_readings(split, one) for one in records):
 
         def report(done: float, index: int = index) -> None:
             progress("Fitting candidates", (index + done) / len(records))

@@ -12,7 +12,6 @@ _SIZE_PENALTY = 0.1  # In the log of the weight, for each parameter,
 _YOUNG_SIZE_PENALTY = 0.3  # and where the validation forecasts are short beside the lives to come.
 _EVIDENCE_SCALE = 3.0  # Log-likelihood ratios beyond this count less than in full, since no shape is exact.
 _STRONG_EVIDENCE = 10.0  # In AIC. A second phase needs it, since one can be fitted to any last few readings.
-_SOME_EVIDENCE = 4.0  # In AIC. The best of a dozen kinds seldom gains as much on noise.
 _HARMLESS_INFLATION = 3.0  # Up to this, the validation forecasts alone judge a kind without noise.
 _NEARLY_AS_GOOD = 1.03
 
@@ -30,11 +29,6 @@ def without_weak_curves(kinds: list[FittedKind]) -> list[FittedKind]:
     """The straight kinds, and the curved ones that fit far better than any of those."""
     line = min(kind.aic for kind in kinds if is_line(kind))
     return [kind for kind in kinds if is_line(kind) or kind.aic + _STRONG_EVIDENCE < line]
-
-
-def shows_wear(kinds: list[FittedKind], no_wear: float) -> bool:
-    """Whether any kind fits clearly better than noise alone, whose AIC this is."""
-    return min((kind.aic for kind in kinds if not kind.cut), default=-np.inf) + _SOME_EVIDENCE < no_wear
 
 
 def _transformed(kinds: list[FittedKind]) -> Floats:

@@ -68,6 +68,8 @@ def time_cells(
     """A column of numbers as an array, and any other as a series for `read_times`."""
     sample = table.column(column, 0, 10_000).drop_nulls().head(30)
     textual = sample.dtype in (pl.String, pl.Categorical, pl.Enum)
+    if sample.dtype == pl.Boolean:  # As words, they get the same error as they would in a file.
+        return table.column(column).cast(pl.String)
     if not sample.dtype.is_temporal() and not (textual and usual_kind(sample) not in ("number", "gap")):
         return numbers.read(column)
     cells = table.column(column)
@@ -91,8 +93,9 @@ def read_times(
     name: str,
     notes: list[str],
     owner: NDArray[np.int32] | None = None,
+    role: str = "time",
 ) -> Times:
-    """What a column of time means. `name` is its header and `owner` each row's unit."""
+    """What a column of time means. `name` is its header, `owner` each row's unit and `role` its option."""
     if not isinstance(cells, pl.Series):
         if (written := _dates_as_numbers(cells, layout, name, notes)) is None:
             return _from_numbers(cells, locate, layout, name, notes)
@@ -107,7 +110,7 @@ def read_times(
         return Times(_in_range(cells.dt.epoch("us"), locate), "dates", time_zone=layout.time_zone or zone)
     if cells.dtype == pl.String:
         if len(first := cells.is_not_null().arg_true()) and kind_of(cells[first[0]]) == "word":
-            _refuse_words(cells, first[0], locate, layout)
+            _refuse_words(cells, first[0], locate, layout, role)
         stamps = parse_stamps(cells, locate, layout.date_order, layout.time_zone)
     else:
         stamps = Stamps(cells)
@@ -124,14 +127,14 @@ def read_times(
     return Times(_in_range(instants, locate), "dates", time_unit, zone, whole_days, stamps.order)
 
 
-def _refuse_words(cells: pl.Series, at: int, locate: Locator, layout: Layout) -> None:
+def _refuse_words(cells: pl.Series, at: int, locate: Locator, layout: Layout, role: str) -> None:
     """Raises unless the cell is a date after all, in a spelling that sniffing does not know."""
     try:
         parse_stamps(cells.slice(at, 1), locate, layout.date_order or "dmy", "UTC")
     except InputError:
         raise InputError(
             f"{locate(at)}: {shown(cells[at])} is neither a number nor a date such as 2024-01-31 14:30. "
-            f"Correct it, or name another column with {option('time')}."
+            f"Correct it, or name another column with {option(role)}."
         ) from None
 
 

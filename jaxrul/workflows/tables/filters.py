@@ -11,7 +11,7 @@ from . import names
 from .contents import Contents
 from .table import Layout, Table, counted, listed, option, shown
 
-_YES, _NO = ("true", "yes", "y", "t", "1", "1.0", "wahr"), ("false", "no", "n", "f", "0", "0.0", "falsch")
+YES, NO = ("true", "yes", "y", "t", "1", "1.0", "wahr"), ("false", "no", "n", "f", "0", "0.0", "falsch")
 _OPC_GOOD, _OPC_UNCERTAIN = 192, 64  # OPC's quality codes are bad below 64 and good from 192.
 
 
@@ -63,7 +63,7 @@ def bad_rows(contents: Contents, spare: list[int], notes: list[str]) -> NDArray[
         text = distinct.str.strip_chars().str.to_lowercase()
         bad = text.str.contains("^(bad|invalid)")
         if meaning != "quality":
-            bad |= text.is_in(_NO if meaning == "good" else _YES)
+            bad |= text.is_in(NO if meaning == "good" else YES)
         elif ((codes := text.cast(pl.UInt8, strict=False)) == _OPC_GOOD).any():
             bad |= (codes < _OPC_UNCERTAIN).fill_null(False)
         else:

@@ -90,7 +90,7 @@ def _refuse_blanks(blank: NDArray[np.bool_], codes: labels.Codes, units: pl.Seri
 def _installations(rows: Rows, axis: Times, layout: Layout) -> NDArray[Any]:
     """The installation column, on the same clock as the readings."""
     locate = rows.locators["installed"]
-    installed = read_times(rows.take("installed"), locate, axis.settled(layout), "date", [])
+    installed = read_times(rows.take("installed"), locate, axis.settled(layout), "date", [], role="installed")
     if installed.time_zone is not None and axis.dated and axis.time_zone is None:
         raise InputError(
             f"{locate(0)}: this time has a zone but the readings have none. Give {option('time_zone')}."

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from ..errors import InputError
 from . import clock, labels
 from .dates import NO_TIME, Times, is_missing, read_times
+from .filters import NO, YES
 from .lives import constant_per_life
 from .rows import Rows
 from .table import Layout, Locator, listed, option, shown
@@ -47,6 +48,10 @@ def as_ages(
     return np.where(is_missing(times), np.nan, clock.to_ages(elapsed, time_unit) if time_unit else elapsed)
 
 
+def _flag_error(place: str) -> InputError:
+    return InputError(f"{place}: this column is a flag. Name one that holds {_WANTED}.")
+
+
 def failure_times(
     rows: Rows,
     layout: Layout,
@@ -61,7 +66,11 @@ def failure_times(
     failed = np.full(len(owners), NO_TIME if times.dtype.kind == "i" else np.nan, times.dtype)
     if (cells.null_count() == len(cells)) if isinstance(cells, pl.Series) else np.isnan(cells).all():
         return failed
-    read = read_times(cells, locate, axis.settled(layout), "date", [])
+    if isinstance(cells, pl.Series) and cells.dtype == pl.String:
+        flags = cells.str.to_lowercase().is_in(YES + NO)
+        if flags.all():
+            raise _flag_error(locate(int(flags.arg_true()[0])))
+    read = read_times(cells, locate, axis.settled(layout), "date", [], role="failed")
     if read.time_zone is not None and axis.dated and axis.time_zone is None:
         raise InputError(
             f"{locate(0)}: this time has a zone but the readings have none. Give {option('time_zone')}."
@@ -78,7 +87,7 @@ def failure_times(
         and np.isin(cells[filled], (0, 1)).all()
         and np.sum(times[timed] > 1) > len(owners)
     ):
-        raise InputError(f"{locate(int(filled.argmax()))}: this column is a flag. It must hold {_WANTED}.")
+        raise _flag_error(locate(int(filled.argmax())))
     failed[codes[filled][::-1]] = cells[filled][::-1]
     if (differs := filled & (cells != failed[codes])).any():
         at = int(differs.argmax())
