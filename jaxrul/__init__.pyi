@@ -31,7 +31,7 @@ from .kernels.processes.effects import LogLinear as LogLinear
 from .kernels.readings import Readings as Readings
 from .kernels.scoring.anomalies import AnomalyRates as AnomalyRates
 from .kernels.scoring.scorer import Scorer as Scorer
-from .kernels.scoring.scorer import Scores as Scores
+from .kernels.scoring.scores import Scores as Scores
 from .kernels.scoring.state import ScorerState as ScorerState
 from .kernels.simulation.lives import SimulatedLives as SimulatedLives
 from .kernels.simulation.lives import simulate_cdf as simulate_cdf

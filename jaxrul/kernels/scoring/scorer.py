@@ -1,96 +1,40 @@
 """`Scorer`: all that `predict` computes for a unit, as pure functions of a state."""
 
 import copy
-import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
-from ..arrays import floating, kernel, parameter
-from ..failure import Direction, Failure, Method, check_choices, direction_sign
+from ..arrays import parameter
+from ..failure import Direction, Failure, Method, check_choices
 from ..life.base import Life
 from ..life.replacement import RISKS, cheapest_wait
 from ..processes import Process, members_of
-from ..processes.analogue import AnalogueState
-from ..state import State
 from ..time_units import MICROSECONDS
 from .anomalies import AnomalyRates, FleetSteps
+from .arguments import check_model, checked_rows, columns_of, limits_of, sign_of
 from .clock import accumulate_exposure, hold_covariates, without_condition, without_season
 from .conditions import is_absolute, limits_at_reference, present_at
 from .evaluation import evaluate
 from .forecast import Forecast, Route, forecast
-from .limits import Limits, fault_modes, parse_threshold
+from .limits import Limits, fault_modes
 from .members import Grouping, grouped, kept_groupings
 from .outlook import Outlook, Question, branches_of, look_ahead
+from .scores import Scores
 from .stacking import map_needed, namespace
 from .state import (
     HYPOTHESES,
     OPENING,
-    Clock,
-    Events,
     Hypothesis,
-    Opening,
     ScorerState,
-    Screen,
     new_state,
     with_hypotheses,
 )
 from .switching import Filtering, Setting, run_filter
-
-
-class Scores(NamedTuple):
-    """What `Scorer` says of each unit. A unit with no reading, or one that the model cannot take, is NaN.
-
-    Attributes:
-        level: The level of wear, in the user's units and without any season.
-        quantiles: The remaining life at each of the scorer's probabilities.
-        p_failed: The probability that it has already failed.
-        p_never: The probability that it never will.
-        time: The age of its present life.
-        rate: The slope of the level, for each unit of time.
-        threshold: The limit in the direction of wear, which for a share is the unit's own.
-        p_horizon: The probability of failure within the horizon, with a last axis for several. Else None.
-        p_upper: With a band, the probability that it leaves by the upper limit. Else None.
-        replace_in: With a cost ratio, the cheapest wait until replacement. Else None.
-    """
-
-    level: Float[Array, " unit"]
-    quantiles: Float[Array, "unit quantile"]
-    p_failed: Float[Array, " unit"]
-    p_never: Float[Array, " unit"]
-    time: Float[Array, " unit"]
-    rate: Float[Array, " unit"]
-    threshold: Float[Array, " unit"]
-    p_horizon: Float[Array, "unit ..."] | None = None
-    p_upper: Float[Array, " unit"] | None = None
-    replace_in: Float[Array, " unit"] | None = None
-
-
-# A serialised export names the types of its arguments and results.
-for _kind in (Scores, ScorerState, Clock, Screen, Hypothesis, Events, Opening):
-    jax.export.register_namedtuple_serialization(_kind, serialized_name=f"jaxrul.{_kind.__name__}")
-
-
-def _register_state(kind: Any) -> None:
-    structure = jax.tree_util.default_registry.flatten_one_level(
-        kind(*[None] * len(dataclasses.fields(kind)))
-    )[1]
-    jax.export.register_pytree_node_serialization(
-        kind,
-        serialized_name=f"jaxrul.{kind.__name__}",
-        serialize_auxdata=lambda _: b"",
-        deserialize_auxdata=lambda _: structure,
-    )
-
-
-_register_state(State)
-_register_state(AnalogueState)
 
 
 class Scorer(eqx.Module):
@@ -147,12 +91,12 @@ class Scorer(eqx.Module):
         anomalies: bool | AnomalyRates = True,
     ) -> None:
         check_choices(failure, method)
-        _check_model(model)
+        check_model(model)
         if unknown := [name for name in at or {} if name not in columns_of(model)]:
             raise ValueError(f"the model does not depend on {unknown[0]!r}, so it has no life at another")
         self.model = model
-        self._sign = _sign_of(model, direction)
-        self._limits = _limits_of(model, threshold, self._sign)
+        self._sign = sign_of(model, direction)
+        self._limits = limits_of(model, threshold, self._sign)
         if failure == "last-exit" and self._limits is not None and self._limits.opposite is not None:
             raise ValueError(
                 "with two limits a life ends at the first exit from the band, so there is no last exit"
@@ -274,7 +218,7 @@ class Scorer(eqx.Module):
         history: bool = False,
     ) -> Filtering:
         model, clock, exposures = self.model, state.clock, None
-        times, values, stress = _checked_rows(model, len(clock.time), times, values, covariates or {})
+        times, values, stress = checked_rows(model, len(clock.time), times, values, covariates or {})
         if model.condition is not None:
             clock, values = without_condition(model.condition, clock, times, values, stress)
         if model.season is not None:
@@ -379,68 +323,3 @@ class Scorer(eqx.Module):
                 replace_in=cheapest_wait(quantiles[:, asked:], life.p_failed, present.age, ratio)
             )
         return scores
-
-
-def columns_of(model: Process) -> tuple[str, ...]:
-    """The names of all that a model needs beside each reading: its covariates, and then its conditions."""
-    return (*model.covariates, *(() if model.condition is None else model.condition.names))
-
-
-def _check_model(model: Any) -> None:
-    if not isinstance(model, Process):
-        raise TypeError(f"expected a model, not {type(model).__name__}; a fit has its own as .model")
-    if model.shape != ():
-        raise ValueError(
-            "the model's parameters differ from unit to unit: use kalman_filter and remaining_life"
-        )
-
-
-def _checked_rows(
-    model: Process, units: int, times: Any, values: Any, covariates: Mapping[str, Any]
-) -> tuple[Any, ...]:
-    """The times, the values and the model's covariates, all of one shape and dtype."""
-    xp = namespace((times, values, dict(covariates)))
-    values = xp.asarray(values)
-    dtype = jax.dtypes.canonicalize_dtype(values.dtype if values.dtype in (np.float32, np.float64) else float)
-    if values.ndim != 2 or len(values) != units:
-        raise ValueError(
-            f"values must have shape (unit, reading), with the state's {units} units; got {values.shape}"
-        )
-    if missing := [name for name in columns_of(model) if name not in covariates]:
-        raise ValueError(
-            f"the model needs the covariate {missing[0]!r}: give covariates={{{missing[0]!r}: ...}}"
-        )
-
-    def rows(given: Any, per_unit: bool = False) -> Any:
-        array = xp.asarray(given).astype(dtype, copy=False)
-        return xp.broadcast_to(array[:, None] if per_unit and array.ndim == 1 else array, values.shape)
-
-    return rows(times), rows(values), {name: rows(covariates[name], True) for name in columns_of(model)}
-
-
-def _sign_of(model: Process, direction: Direction | None) -> Any:
-    if direction or model.direction:
-        return np.asarray(float(direction_sign(direction or model.direction)))
-    return _sign_of_mean_path(model)
-
-
-@kernel
-def _sign_of_mean_path(model: Process) -> Array:
-    zero, rise = floating(0.0), 0.0
-    for member, weight in model.components:
-        state = member.first_state(zero, None, zero).replace(time=zero, level=zero)
-        rise = rise + jnp.asarray(weight, zero.dtype) * jnp.sign(member.forecast(state, zero + 1).level)
-    return jnp.where(rise < 0, zero - 1, zero + 1)
-
-
-def _limits_of(model: Process, threshold: Any, sign: Any) -> Limits | None:
-    if isinstance(threshold, Limits):
-        return threshold
-    if threshold is None:
-        return None if model.limit is None else Limits(model.limit.level, spread=model.limit.spread)
-    if not isinstance(threshold, str):
-        return Limits(parameter(threshold))
-    given, xp = parse_threshold(threshold), namespace(sign)
-    low, high = given.numbers[0], given.numbers[-1]
-    opposite = xp.where(sign > 0, low, high) if given.is_band else None
-    return Limits(xp.where(sign > 0, high, low), opposite, None, np.ones(()) if given.is_share else None)

@@ -11,12 +11,12 @@ import numpy as np
 import polars as pl
 from numpy.typing import ArrayLike, NDArray
 
-from ...kernels.alignment import aligned_like
 from ..arrays import Floats, Indices
 from ..errors import InputError
 from ..tables import Layout, Table, assemble, clock, instant_of, table_from_arrays, table_from_frame
 from ..tables.records import retimed, stress_at
 from .cutting import cut
+from .padded import rectangle
 
 _PER_UNIT = ("origins", "thresholds", "seen", "failed", "stress", "channels")
 
@@ -495,32 +495,3 @@ def check_fleet(fleet: Any) -> None:
             f"Expected a Fleet, not {type(fleet).__name__}. Make one with read_fleet, Fleet.from_frame or "
             "Fleet.from_arrays."
         )
-
-
-def rectangle(fleet: Fleet, units: Indices, rows: int, columns: int) -> tuple[Floats, Floats]:
-    """The times and values of some units, as (rows, columns) arrays padded with NaN."""
-    starts = fleet.offsets[units]
-    lengths = fleet.offsets[units + 1] - starts
-    times, values = both = aligned_like(np.broadcast_to(0.0, (2, rows, columns)))
-    both[:, len(units) :] = both[:, :, lengths.min(initial=columns) :] = np.nan
-    if not len(units):
-        return times, values
-    total = int(lengths.sum())
-    if np.all(np.diff(units) == 1):
-        source = slice(starts[0], starts[0] + total)
-    else:
-        source = np.repeat(starts - (np.cumsum(lengths) - lengths), lengths) + np.arange(total)
-    for target, column in ((times, fleet.times), (values, fleet.values)):
-        if np.all(lengths == lengths[0]):
-            target[: len(units), : lengths[0]] = column[source].reshape(len(units), lengths[0])
-        else:
-            target[: len(units)][np.arange(columns) < lengths[:, None]] = column[source]
-    return times, values
-
-
-def spread_sample(fleet: Fleet, count: int) -> Fleet:
-    """At most `count` units with two or more readings, chosen at random but the same every time."""
-    useful = np.flatnonzero(fleet.lengths > 1)
-    if len(useful) > count:
-        useful = np.sort(np.random.default_rng(0).choice(useful, count, replace=False))
-    return fleet.select(useful)

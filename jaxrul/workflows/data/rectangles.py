@@ -8,7 +8,8 @@ import numpy as np
 from ..arrays import Indices
 from ..batching.chunks import chunk_size, take
 from ..batching.padding import length_classes, standard_size
-from .fleet import Fleet, rectangle
+from .fleet import Fleet
+from .padded import rectangle
 
 _CELLS = 2**19  # Readings in one chunk: few enough to stay in cache.
 

@@ -14,10 +14,11 @@ from ...kernels.scoring.limits import Limits
 from ..arrays import Floats
 from ..batching.devices import Devices
 from ..batching.padding import standard_size
-from ..data.fleet import Fleet, spread_sample
+from ..data.fleet import Fleet
 from ..data.limits import is_band, thresholds_before_fit, unit_limits, written
 from ..data.lives import every_life, until_failure
 from ..data.observed import positions
+from ..data.sampling import spread_sample
 from ..data.stress import on_scale, with_laws
 from ..errors import InputError
 from ..fitting.data import borrowed_ages, covariate_matrix, measure, wild_readings

@@ -13,8 +13,9 @@ from ...kernels.readings import Readings
 from ..aliases import takes_accidents
 from ..arrays import Floats
 from ..batching.backend import double_precision
-from ..data.fleet import Fleet, check_fleet, spread_sample
+from ..data.fleet import Fleet, check_fleet
 from ..data.rectangles import rectangles
+from ..data.sampling import spread_sample
 from ..data.stress import Exposure
 from ..errors import InputError
 from ..scoring.groups import with_group_rates

@@ -11,8 +11,10 @@ from ...kernels.parameters import Scales
 from ..arrays import Floats
 from ..batching.devices import Devices
 from ..batching.padding import length_classes, padded, standard_size
-from ..data.fleet import Fleet, rectangle, spread_sample
+from ..data.fleet import Fleet
 from ..data.observed import ends, steps
+from ..data.padded import rectangle
+from ..data.sampling import spread_sample
 from ..errors import InputError
 
 _MOMENT_UNITS = 300

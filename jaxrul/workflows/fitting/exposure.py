@@ -17,7 +17,9 @@ from ...kernels.trends import EXPONENT, RATE, Elementary, Power
 from ..arrays import Floats
 from ..batching.devices import Devices
 from ..batching.padding import standard_size
-from ..data.fleet import Fleet, rectangle, spread_sample
+from ..data.fleet import Fleet
+from ..data.padded import rectangle
+from ..data.sampling import spread_sample
 from ..data.stress import on_scale, stress_histories, with_laws
 from ..errors import InputError
 from .data import measure

@@ -14,7 +14,8 @@ from ...kernels.readings import Readings
 from ...kernels.tiles import tile_by_tile
 from ..arrays import Floats, Indices
 from ..batching.chunks import SMALL_SHAPE, is_small, map_units, take
-from ..data.fleet import Fleet, rectangle
+from ..data.fleet import Fleet
+from ..data.padded import rectangle
 from ..data.rectangles import shapes
 
 

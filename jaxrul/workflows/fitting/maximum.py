@@ -11,8 +11,9 @@ from ...kernels.parameters import Scales
 from ...kernels.trends import Linear, Power, parts
 from ..arrays import Floats
 from ..batching.devices import Devices
-from ..data.fleet import Fleet, spread_sample
+from ..data.fleet import Fleet
 from ..data.observed import steps
+from ..data.sampling import spread_sample
 from ..errors import InputError
 from ..progress import Progress
 from .data import box_cox_obstacle, lay_out, measure, with_start

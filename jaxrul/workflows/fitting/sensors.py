@@ -20,8 +20,9 @@ from ...kernels.processes.measurement import Sensors
 from ...kernels.processes.service import LearntLimit
 from ..arrays import Floats, Indices
 from ..data.channels import channel_rows, with_wear
-from ..data.fleet import Fleet, spread_sample
+from ..data.fleet import Fleet
 from ..data.observed import ends, positions
+from ..data.sampling import spread_sample
 from ..errors import InputError
 from ..preprocessing.operating_points import unfitted_sensors
 from ..preprocessing.sensors import describe_sensors, network_indices, standardised

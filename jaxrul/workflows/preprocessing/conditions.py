@@ -8,8 +8,9 @@ import numpy as np
 from ...kernels.processes.measurement import Condition
 from ..arrays import Floats
 from ..data.channels import channel_rows, condition_columns, with_wear
-from ..data.fleet import Fleet, spread_sample
+from ..data.fleet import Fleet
 from ..data.observed import ends, positions
+from ..data.sampling import spread_sample
 from ..errors import InputError
 
 RESTATED = "Readings are restated at"

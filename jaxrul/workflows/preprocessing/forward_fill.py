@@ -12,8 +12,9 @@ from numpy.typing import NDArray
 from ...kernels.processes.service import UsualSteps
 from ..arrays import Floats
 from ..batching.devices import Devices
-from ..data.fleet import Fleet, spread_sample
+from ..data.fleet import Fleet
 from ..data.observed import ends, steps
+from ..data.sampling import spread_sample
 
 _UNITS = 300
 _LEAST_ROWS = 1.8  # For each change. Rounding with fewer passes for noise.

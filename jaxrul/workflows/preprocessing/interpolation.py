@@ -6,8 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..arrays import Floats, Indices
-from ..data.fleet import Fleet, spread_sample
+from ..data.fleet import Fleet
 from ..data.observed import positions
+from ..data.sampling import spread_sample
 
 _UNITS, _ROWS = 30, 2000  # The rows are those of each unit.
 _LONGEST = 1000  # Rows between corners, since splitting can take their square in time.

@@ -9,8 +9,9 @@ import numpy as np
 from ...kernels.processes.service import Season
 from ..arrays import Floats
 from ..batching.devices import Devices
-from ..data.fleet import Fleet, spread_sample
+from ..data.fleet import Fleet
 from ..data.observed import steps
+from ..data.sampling import spread_sample
 from ..errors import InputError
 from ..tables import clock
 

@@ -7,8 +7,9 @@ Readings cannot tell an outage or a survey's offset from wear that has truly sto
 import numpy as np
 
 from ..arrays import Floats
-from ..data.fleet import Fleet, spread_sample
+from ..data.fleet import Fleet
 from ..data.observed import first_reading_past
+from ..data.sampling import spread_sample
 from ..tables import clock
 
 STOOD_STILL = "the fleet's wear stood still or went back"

@@ -7,8 +7,9 @@ import numpy as np
 from ...kernels.processes.service import UsualSteps
 from ..arrays import Floats, Indices
 from ..batching.devices import Devices
-from ..data.fleet import Fleet, spread_sample
+from ..data.fleet import Fleet
 from ..data.observed import steps
+from ..data.sampling import spread_sample
 
 OUTLYING = 5.5
 """A step that is this many of the usual standard deviations off is left out of the scale."""

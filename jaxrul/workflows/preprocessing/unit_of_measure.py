@@ -4,7 +4,8 @@ import numpy as np
 
 from ...kernels.processes.service import UsualSteps
 from ..arrays import Floats, Indices
-from ..data.fleet import Fleet, spread_sample
+from ..data.fleet import Fleet
+from ..data.sampling import spread_sample
 from ..errors import InputError
 from ..tables.labels import named
 from .step_scale import OUTLYING, is_rescaled

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from ...kernels.life.first import first_on_grid, first_probabilities, nodes_for, rough_first_times
-from ...kernels.scoring.scorer import Scores
+from ...kernels.scoring.scores import Scores
 from ..arrays import Floats, Indices
 from ..batching.backend import double_precision
 from ..batching.chunks import as_slice, by_backend, put

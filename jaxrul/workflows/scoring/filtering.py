@@ -24,7 +24,8 @@ from ..arrays import Floats, Indices
 from ..batching.chunks import MANY_UNITS, chunk_size, is_small, map_units, put, some, take
 from ..batching.padding import length_classes, standard_size
 from ..data.channels import condition_columns
-from ..data.fleet import Fleet, rectangle
+from ..data.fleet import Fleet
+from ..data.padded import rectangle
 from ..data.rectangles import shapes
 from ..data.stress import stress_rows
 from ..progress import Progress, silent

@@ -17,9 +17,10 @@ from ...kernels.scoring.switching import FALSE_START
 from ..arrays import Floats, Indices
 from ..batching.devices import Devices
 from ..data.direction import infer_direction
-from ..data.fleet import Fleet, spread_sample
+from ..data.fleet import Fleet
 from ..data.lives import born_at, every_life, stacked, until_failure
 from ..data.observed import positions
+from ..data.sampling import spread_sample
 from ..errors import InputError
 from ..preprocessing.pipeline import choose_preprocessing, preprocess
 from ..preprocessing.seasons import describe_season, find_season, with_season

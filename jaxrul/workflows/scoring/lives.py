@@ -8,7 +8,8 @@ import numpy as np
 
 from ...kernels.life.base import Life
 from ...kernels.processes import members_of
-from ...kernels.scoring.scorer import Scorer, Scores
+from ...kernels.scoring.scorer import Scorer
+from ...kernels.scoring.scores import Scores
 from ...kernels.scoring.start import starting_level
 from ...kernels.scoring.state import ScorerState
 from ..arrays import Floats, Indices

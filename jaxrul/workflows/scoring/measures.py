@@ -9,8 +9,8 @@ import polars as pl
 
 from ...kernels.failure import Failure, direction_sign
 from ...kernels.processes import Process
+from ...kernels.scoring.arguments import columns_of
 from ...kernels.scoring.limits import Limits
-from ...kernels.scoring.scorer import columns_of
 from ..arrays import Floats, Indices
 from ..batching.backend import double_precision
 from ..data.fleet import Fleet, check_fleet

@@ -11,8 +11,9 @@ from ...kernels.scoring.state import HYPOTHESES, OPENING, Events, ScorerState, n
 from ..arrays import Floats
 from ..batching.backend import double_precision
 from ..batching.chunks import put, some
-from ..data.fleet import Fleet, rectangle
+from ..data.fleet import Fleet
 from ..data.observed import last_readings, positions, with_one_reading
+from ..data.padded import rectangle
 from ..data.stress import Exposure
 from ..preprocessing.forward_fill import Repeats
 from ..preprocessing.seasons import with_season

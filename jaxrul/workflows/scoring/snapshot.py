@@ -9,7 +9,7 @@ from ...kernels.failure import Direction
 from ...kernels.processes import Process
 from ...kernels.processes.measurement import Sensors
 from ...kernels.scoring.limits import Limits
-from ...kernels.scoring.scorer import Scores
+from ...kernels.scoring.scores import Scores
 from ...kernels.scoring.state import OUTLIER, Events, ScorerState, posterior
 from ..arrays import Floats
 from ..batching.chunks import some

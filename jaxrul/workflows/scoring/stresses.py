@@ -10,7 +10,7 @@ import numpy as np
 from ...kernels.processes import Process
 from ...kernels.processes.effects import LogLinear
 from ...kernels.processes.measurement import Condition
-from ...kernels.scoring.scorer import columns_of
+from ...kernels.scoring.arguments import columns_of
 from ...kernels.scoring.state import ScorerState
 from ..arrays import Floats
 from ..data.fleet import Fleet

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from ...kernels.scoring.limits import Limits
-from ...kernels.scoring.scorer import Scores
+from ...kernels.scoring.scores import Scores
 from ..arrays import Floats, Indices
 from ..data.fleet import Fleet
 from ..errors import InputError

@@ -12,7 +12,7 @@ from ...kernels.failure import Direction, Failure, Method
 from ...kernels.processes import GrowingProcess, Process, heaviest, members_of
 from ...kernels.scoring.anomalies import AnomalyRates
 from ...kernels.scoring.limits import Limits
-from ...kernels.scoring.scorer import Scores
+from ...kernels.scoring.scores import Scores
 from ..aliases import takes_accidents
 from ..arrays import Floats
 from ..batching.backend import double_precision

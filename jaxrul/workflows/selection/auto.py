@@ -10,7 +10,8 @@ import numpy as np
 from ...kernels.failure import Direction, direction_sign
 from ...kernels.processes import Mixture
 from ..batching.devices import Devices
-from ..data.fleet import Fleet, spread_sample
+from ..data.fleet import Fleet
+from ..data.sampling import spread_sample
 from ..errors import InputError
 from ..fitting.data import SMALL, measure
 from ..fitting.filtering import fleet_log_likelihood

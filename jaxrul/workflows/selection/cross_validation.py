@@ -9,7 +9,8 @@ import numpy as np
 
 from ...kernels.processes import Wiener
 from ..batching.devices import Devices
-from ..data.fleet import Fleet, spread_sample
+from ..data.fleet import Fleet
+from ..data.sampling import spread_sample
 from ..errors import InputError
 from ..fitting.data import SMALL
 from ..fitting.maximum import fit_plan

@@ -1,0 +1,80 @@
+"""The arguments of `Scorer`, checked and in the form that its kernels take."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..arrays import floating, kernel, parameter
+from ..failure import Direction, direction_sign
+from ..processes import Process
+from .limits import Limits, parse_threshold
+from .stacking import namespace
+
+
+def columns_of(model: Process) -> tuple[str, ...]:
+    """The names of all that a model needs beside each reading: its covariates, and then its conditions."""
+    return (*model.covariates, *(() if model.condition is None else model.condition.names))
+
+
+def check_model(model: Any) -> None:
+    if not isinstance(model, Process):
+        raise TypeError(f"expected a model, not {type(model).__name__}; a fit has its own as .model")
+    if model.shape != ():
+        raise ValueError(
+            "the model's parameters differ from unit to unit: use kalman_filter and remaining_life"
+        )
+
+
+def checked_rows(
+    model: Process, units: int, times: Any, values: Any, covariates: Mapping[str, Any]
+) -> tuple[Any, ...]:
+    """The times, the values and the model's covariates, all of one shape and dtype."""
+    xp = namespace((times, values, dict(covariates)))
+    values = xp.asarray(values)
+    dtype = jax.dtypes.canonicalize_dtype(values.dtype if values.dtype in (np.float32, np.float64) else float)
+    if values.ndim != 2 or len(values) != units:
+        raise ValueError(
+            f"values must have shape (unit, reading), with the state's {units} units; got {values.shape}"
+        )
+    if missing := [name for name in columns_of(model) if name not in covariates]:
+        raise ValueError(
+            f"the model needs the covariate {missing[0]!r}: give covariates={{{missing[0]!r}: ...}}"
+        )
+
+    def rows(given: Any, per_unit: bool = False) -> Any:
+        array = xp.asarray(given).astype(dtype, copy=False)
+        return xp.broadcast_to(array[:, None] if per_unit and array.ndim == 1 else array, values.shape)
+
+    return rows(times), rows(values), {name: rows(covariates[name], True) for name in columns_of(model)}
+
+
+def sign_of(model: Process, direction: Direction | None) -> Any:
+    if direction or model.direction:
+        return np.asarray(float(direction_sign(direction or model.direction)))
+    return _sign_of_mean_path(model)
+
+
+@kernel
+def _sign_of_mean_path(model: Process) -> Array:
+    zero, rise = floating(0.0), 0.0
+    for member, weight in model.components:
+        state = member.first_state(zero, None, zero).replace(time=zero, level=zero)
+        rise = rise + jnp.asarray(weight, zero.dtype) * jnp.sign(member.forecast(state, zero + 1).level)
+    return jnp.where(rise < 0, zero - 1, zero + 1)
+
+
+def limits_of(model: Process, threshold: Any, sign: Any) -> Limits | None:
+    if isinstance(threshold, Limits):
+        return threshold
+    if threshold is None:
+        return None if model.limit is None else Limits(model.limit.level, spread=model.limit.spread)
+    if not isinstance(threshold, str):
+        return Limits(parameter(threshold))
+    given, xp = parse_threshold(threshold), namespace(sign)
+    low, high = given.numbers[0], given.numbers[-1]
+    opposite = xp.where(sign > 0, low, high) if given.is_band else None
+    return Limits(xp.where(sign > 0, high, low), opposite, None, np.ones(()) if given.is_share else None)
