@@ -61,15 +61,17 @@ def over_tiles(function: Callable[[Any], Any], tiles: Any, count: Any) -> Any:
         return jax.tree.map(lambda leaf: leaf[index], tiles)
 
     def fill(index: Any, results: Any) -> Any:
-        found = as_one_function(lambda: function(tile(index)))
+        found = function(tile(index))
         return jax.tree.map(
             lambda whole, part: jax.lax.dynamic_update_index_in_dim(whole, part, index, 0), results, found
         )
 
-    blank = jax.tree.map(
-        lambda leaf: jnp.zeros((size, *leaf.shape), leaf.dtype), jax.eval_shape(function, tile(0))
-    )
-    return jax.lax.fori_loop(0, count, fill, blank)
+    def loop() -> Any:
+        forms = jax.eval_shape(function, tile(0))
+        blank = jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape), leaf.dtype), forms)
+        return jax.lax.fori_loop(0, count, fill, blank)
+
+    return as_one_function(loop)
 
 
 def tile_by_tile(function: Callable[[Any], Any], units: Any) -> Any:
