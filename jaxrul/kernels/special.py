@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .arrays import gauss_legendre, is_double, leading
+from .vectorised import fast_log
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
@@ -183,23 +184,3 @@ def log_ratio(z: Array) -> Array:
     return jnp.where(
         small, 1 - z / 2 + z * z / 3, jnp.log1p(jnp.where(small, 1.0, z)) / jnp.where(small, 1.0, z)
     )
-
-
-@jax.custom_jvp
-def fast_log(x: Array) -> Array:
-    """log x to rounding, for hot loops: in float64 XLA's own is a scalar call, five times slower on a CPU."""
-    if not is_double(x):
-        return jnp.log(x)
-    # Split x into 2^exponent times a mantissa between √½ and √2, then sum the series of artanh.
-    bits = jax.lax.bitcast_convert_type(x, jnp.int64)
-    exponent = (bits - 0x3FE6A09E667F3BCD) >> 52
-    mantissa = jax.lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
-    s = (mantissa - 1) / (mantissa + 1)
-    series = 2 / 21
-    for order in range(19, 0, -2):
-        series = series * (s * s) + 2 / order
-    value = exponent.astype(jnp.int32).astype(x.dtype) * math.log(2) + s * series
-    return jnp.where(x > 0, jnp.where(x < jnp.inf, value, x), jnp.where(x == 0, -jnp.inf, jnp.nan))
-
-
-fast_log.defjvps(lambda x_dot, _, x: x_dot / x)

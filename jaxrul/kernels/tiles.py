@@ -9,6 +9,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,7 +20,7 @@ from .backends import settings
 from .jax_internals import set_xla_metadata
 from .tuning import tiling
 
-_TILE = 128
+TILE = 128
 _MANY_UNITS = 16_384
 
 
@@ -74,16 +75,16 @@ def over_tiles(function: Callable[[Any], Any], tiles: Any, count: Any) -> Any:
     return as_one_function(loop)
 
 
-def tile_by_tile(function: Callable[[Any], Any], units: Any) -> Any:
+def tile_by_tile(function: Callable[[Any], Any], units: Any, size: int = TILE) -> Any:
     """`function(units)` within a kernel, for a function that treats each unit on the first axis alone."""
-    count, rest = divmod(len(jax.tree.leaves(units)[0]), _TILE)
+    count, rest = divmod(len(jax.tree.leaves(units)[0]), size)
     if rest or count < 4 or not _tiled():
         # For one unit, starting each kernel would take far longer than its arithmetic.
         alone = (count, rest) == (0, 1) and _tiled()
         return as_one_function(lambda: function(units)) if alone else function(units)
-    tiles = jax.tree.map(lambda leaf: leaf.reshape(count, _TILE, *leaf.shape[1:]), units)
+    tiles = jax.tree.map(lambda leaf: leaf.reshape(count, size, *leaf.shape[1:]), units)
     return jax.tree.map(
-        lambda leaf: leaf.reshape(count * _TILE, *leaf.shape[2:]), over_tiles(function, tiles, count)
+        lambda leaf: leaf.reshape(count * size, *leaf.shape[2:]), over_tiles(function, tiles, count)
     )
 
 
@@ -116,10 +117,24 @@ def over_units(function: Callable[[Any, Any], Any], shared: Any, units: Any) -> 
     if not (_tiled() and isinstance(count, int) and count >= _MANY_UNITS):
         return function(shared, units)
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((shared, units))):  # pyright: ignore[reportAttributeAccessIssue]
-        return _joined([_tiles(function, shared, units, jnp.int32(0), 1, False)], count)
+        return _traced_tiles((shared, units), function=function, count=count)
     return _joined(
         in_two(lambda half: _tiles(function, shared, units, np.asarray(half, np.int32), 2, True)), count
     )
+
+
+@eqx.filter_custom_jvp
+def _traced_tiles(arguments: tuple[Any, Any], *, function: Callable[[Any, Any], Any], count: int) -> Any:
+    """All the tiles, within a caller's trace. A call that is marked has no derivative, so that is unmarked."""
+    return _joined([_tiles(function, *arguments, jnp.int32(0), 1, True)], count)
+
+
+@_traced_tiles.def_jvp
+def _traced_tiles_jvp(primals: Any, tangents: Any, *, function: Callable[[Any, Any], Any], count: int) -> Any:
+    def unmarked(arguments: tuple[Any, Any]) -> Any:
+        return _joined([_tiles(function, *arguments, jnp.int32(0), 1, False)], count)
+
+    return eqx.filter_jvp(unmarked, primals, tangents)
 
 
 @kernel
@@ -127,8 +142,8 @@ def _tiles(
     function: Callable[[Any, Any], Any], shared: Any, units: Any, part: Any, parts: int, whole: bool
 ) -> Any:
     """One of several equal runs of tiles. Slices past the end move back, so the last tile ends the units."""
-    # A call that is marked cannot be differentiated, and unmarked ones need more units to be worth starting.
-    size = _TILE if whole else 8 * _TILE
+    # Unmarked tiles need more units to be worth starting.
+    size = TILE if whole else 8 * TILE
     count = -(-len(jax.tree.leaves(units)[0]) // (size * parts))
 
     def tile(index: Any) -> Any:
@@ -136,9 +151,11 @@ def _tiles(
             shared, jax.tree.map(lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, index * size, size), units)
         )
 
+    indices = part * count + jnp.arange(count, dtype=jnp.int32)
+    if whole:
+        return as_one_function(lambda: jax.lax.map(tile, indices))
     # A gradient works each tile out again, in cache, rather than keep every step of every unit.
-    run = (lambda index: as_one_function(lambda: tile(index))) if whole else jax.checkpoint(tile)  # pyright: ignore[reportPrivateImportUsage]
-    return jax.lax.map(run, part * count + jnp.arange(count, dtype=jnp.int32))
+    return jax.lax.map(jax.checkpoint(tile), indices)  # pyright: ignore[reportPrivateImportUsage]
 
 
 @kernel

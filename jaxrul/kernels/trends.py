@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .arrays import cast, floating, guarded_divide
 from .parameters import Declared, Numbers, Parameter, Scales, Search, unit_shape
+from .vectorised import fast_expm1, fast_log, fast_log1p
 
 
 class Trend(Declared):
@@ -96,13 +97,13 @@ class Power(Elementary):
     exponent: Numbers = EXPONENT.field()
 
     def value(self, t: Array) -> Array:
-        return jnp.where(t == 0, 0.0, jnp.exp(self.exponent * jnp.log(jnp.where(t == 0, 1.0, t))))
+        return jnp.where(t == 0, 0.0, jnp.exp(self.exponent * fast_log(jnp.where(t == 0, 1.0, t))))
 
     def increment(self, t: Array, step: Array) -> Array:
         far = step >= t
-        growth = jnp.log1p(jnp.where(far, 0.0, step) / jnp.where(far, 1.0, t))
+        growth = fast_log1p(jnp.where(far, 0.0, step) / jnp.where(far, 1.0, t))
         now = self.value(t)
-        return jnp.where(far, self.value(t + step) - now, now * jnp.expm1(self.exponent * growth))
+        return jnp.where(far, self.value(t + step) - now, now * fast_expm1(self.exponent * growth))
 
 
 class Exponential(Elementary):
@@ -119,7 +120,7 @@ class Exponential(Elementary):
         return jnp.exp(self.rate * t)
 
     def increment(self, t: Array, step: Array) -> Array:
-        return self.value(t) * jnp.expm1(self.rate * step)
+        return self.value(t) * fast_expm1(self.rate * step)
 
 
 class Sigmoid(Elementary):
@@ -152,7 +153,7 @@ class Sigmoid(Elementary):
         start, change = self.steepness * (t - self.midpoint), self.steepness * step
         sign = jnp.where(change < 0, -jnp.ones_like(change), 1.0)
         ends = jax.nn.sigmoid(sign * (start + change)) * jax.nn.sigmoid(-sign * start)
-        return -sign * ends * jnp.expm1(-sign * change)
+        return -sign * ends * fast_expm1(-sign * change)
 
 
 class Curve(Trend):

@@ -17,6 +17,9 @@ WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
 QUICK_COMPILATION = {"xla_cpu_use_fusion_emitters": False}
 """It halves the time to compile."""
 
+OWN_REDUCTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}
+"""XLA would hand sums to a library, which a call that is compiled as one function cannot do."""
+
 
 def tiling() -> bool:
     """Whether work is to go tile by tile. Accelerators, and several devices, want all units at once."""

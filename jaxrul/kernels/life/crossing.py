@@ -36,13 +36,26 @@ def sample_trend(ahead: FuturePath, step: Array, backward: bool) -> Samples:
     return Samples(step, *ahead.growth_and_slope(step), middle, ahead.growth(middle))
 
 
+class Tangent(NamedTuple):
+    """The tangent density at l, which is exp(exponent)·factor / (l·√variance)."""
+
+    exponent: Array
+    factor: Array
+    variance: Array  # That of Y(l),
+    score: Array  # and its mean over its standard deviation.
+
+
 def tangent_log_density(ahead: FuturePath, step: Array, last_exit: bool) -> Array:
+    step = step + jnp.zeros_like(ahead.distance)
+    found = tangent_at(ahead, step, *ahead.growth_and_slope(step), last_exit)
+    return found.exponent + guarded_log(found.factor) - log(found.variance) / 2 - log(step)
+
+
+def tangent_at(ahead: FuturePath, step: Array, growth: Array, slope: Array, last_exit: bool) -> Tangent:
     """p(l) times the mean, given Y(l) = 0, of the positive part of a rate.
 
     The rate is η′(l) for last exit, and (d − η(l))/l + η′(l) for first passage.
     """
-    step = step + jnp.zeros_like(ahead.distance)
-    growth, slope = ahead.growth_and_slope(step)
     mean, variance = ahead.marginal(step, growth)
     loading = ahead.coupling + growth
     if last_exit:
@@ -60,7 +73,7 @@ def tangent_log_density(ahead: FuturePath, step: Array, last_exit: bool) -> Arra
     if dof is not None:
         spread *= (dof + z * z) / (dof + 1)
     exponent, factor = positive_part(rate - gain * mean, spread, None if dof is None else dof + 1)
-    return special.log_density(z, dof) + exponent + guarded_log(factor) - log(variance) / 2 - log(step)
+    return Tangent(special.log_density(z, dof) + exponent, factor, variance, z)
 
 
 @kernel

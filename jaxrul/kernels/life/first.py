@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .. import special
 from ..arrays import cast, epsilon, frozen, guarded_log, guarded_sqrt, kernel, leading, tiny
+from ..vectorised import fast_expm1, fast_log
 from .base import Life
 
 MOST_CORRELATION = 0.95
@@ -34,7 +35,7 @@ def _cumulative_hazard(cdf: Array, survival: Array) -> Array:
     """−log(survival), from whichever side has the digits. It is finite even where failure is certain."""
     series = cdf * (1 + cdf * (1 / 2 + cdf * (1 / 3 + cdf * (1 / 4 + cdf / 5))))
     slight = cdf < epsilon(cdf) ** (1 / 6)
-    return jnp.where(slight, series, -special.fast_log(jnp.maximum(survival, tiny(survival))))
+    return jnp.where(slight, series, -fast_log(jnp.maximum(survival, tiny(survival))))
 
 
 def _average(
@@ -81,7 +82,7 @@ def first_probabilities(
 
     def measure(hazards: Array) -> tuple[Array, Array]:
         total = hazards.sum(axis=-1)
-        return 0.0 - jnp.expm1(-total), jnp.exp(-total)
+        return 0.0 - fast_expm1(-total), jnp.exp(-total)
 
     failed, alive = _average(measure, cdf, survival, correlation, nodes)
     ended = jnp.any(survival <= 0, axis=-1)
@@ -119,7 +120,7 @@ def first_on_grid(
 
     def measure(hazards: Array) -> tuple[Array, Array, Array]:
         total = _total(hazards, 1)
-        return -jnp.expm1(-total), jnp.exp(-total), _causes(hazards, 1)
+        return -fast_expm1(-total), jnp.exp(-total), _causes(hazards, 1)
 
     given = cast((cdf, 1 - cdf, correlation), cdf.dtype if correlation is None else jnp.float32)
     return cast(_average(measure, *given, nodes, reach), cdf.dtype)

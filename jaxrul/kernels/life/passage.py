@@ -28,6 +28,7 @@ from ..arrays import (
 )
 from ..elementary import rsqrt
 from ..future import FuturePath
+from ..vectorised import fast_expm1
 
 
 class Passage(eqx.Module):
@@ -117,7 +118,7 @@ class Passage(eqx.Module):
         time = jnp.exp(bounded(x))
         inverse_sd = rsqrt(self.variance(time))
         # Near the peak, expm1 keeps a narrow density smooth in single precision.
-        lead = jnp.where(jnp.abs(x) < 0.5, mu * jnp.expm1(bounded(x)) + (mu - m), mu * time - m)
+        lead = jnp.where(jnp.abs(x) < 0.5, mu * fast_expm1(bounded(x)) + (mu - m), mu * time - m)
         z = jnp.clip(lead * inverse_sd, -1e14, 1e14)
         share = time * inverse_sd * inverse_sd
         mean = share * (m * (sigma2 + c + self.drift_var * time) + mu * (p + c * time))
@@ -148,7 +149,7 @@ class Passage(eqx.Module):
             ratio = jnp.maximum(ratio, jnp.exp(jnp.minimum(span / 2.4 / frozen(self.dof), 16.0)))
         end = jnp.arcsinh(jnp.minimum(span / scale, ratio))
         nodes, weights = (leading(part, x) for part in gauss_legendre(count))
-        grown = jnp.expm1(end * nodes)
+        grown = fast_expm1(end * nodes)
         sinh = grown * (grown + 2) / (2 * grown + 2)
         exponent, factor = self.density(x + side * scale * sinh)
         top = frozen(jnp.max(exponent, axis=0))

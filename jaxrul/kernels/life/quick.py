@@ -12,7 +12,8 @@ from jaxtyping import Array
 from .. import special
 from ..arrays import guarded_divide, kernel
 from ..future import FuturePath
-from .crossing import tangent_log_density
+from ..vectorised import fast_expm1
+from .crossing import tangent_at
 from .curved import KNOTS, log_past
 from .grid import normal_score
 from .table import TableLife, table_life
@@ -48,21 +49,20 @@ def quick_table(ahead: FuturePath) -> tuple[TableLife, Array]:
 
     scale = jnp.sqrt(ahead.distance**2 + ahead.level_var + ahead.diffusion_var * unit)
 
-    def density(x: Array) -> Array:
+    def sampled(x: Array) -> tuple[Array, Array, Array]:
+        """At these log times: the density of log time, the score and the slope of the mean."""
         time = unit * jnp.exp(x)
-        return jnp.nan_to_num(time * jnp.exp(tangent_log_density(ahead, time, False)))
-
-    def speed(x: Array) -> Array:
-        return ahead.along(ahead.growth_and_slope(unit * jnp.exp(x))[1])
+        growth, slope = ahead.growth_and_slope(time)
+        found = tangent_at(ahead, time, growth, slope, False)
+        density = jnp.exp(found.exponent) * jnp.maximum(found.factor, 0.0) * jax.lax.rsqrt(found.variance)
+        score = jnp.nan_to_num(normal_score(found.score, ahead.dof), nan=1e8)
+        return jnp.nan_to_num(density), score, ahead.along(slope)
 
     def walk(carry: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
         """One step by Simpson's rule. Steps are about a quarter in the score, and longer in the tails."""
         x, size, z, low, slope = carry
-        later, (middle, high) = (
-            _score(ahead, unit * jnp.exp(x + size)),
-            density(jnp.stack([x + size / 2, x + size])),
-        )
-        steeper, span = speed(x + size), unit * jnp.exp(x) * jnp.expm1(size)
+        (middle, high), (_, later), (_, steeper) = sampled(jnp.stack([x + size / 2, x + size]))
+        span = unit * jnp.exp(x) * fast_expm1(size)
         mean = jnp.abs(steeper + slope) / 2
         excess = guarded_divide((steeper - slope) / span * ahead.diffusion_var / 2, mean**3)
         wanted = (0.2 + 0.012 * jnp.minimum(later * later, 40.0)) / (jnp.abs(later - z) / size + 1e-9)
@@ -75,11 +75,9 @@ def quick_table(ahead: FuturePath) -> tuple[TableLife, Array]:
             jnp.clip(jnp.nan_to_num(excess), -1.0, 1.0),
         )
 
-    z, low = _score(ahead, unit * jnp.exp(start)), density(start)
+    low, z, speed = sampled(start)
     size = jnp.minimum(4e-4 / jnp.abs(_score(ahead, unit * jnp.exp(start + 1e-3)) - z), 0.8)
-    (*_, z, _, _), (knots, masses, excess) = jax.lax.scan(
-        walk, (start, size, z, low, speed(start)), length=KNOTS
-    )
+    (*_, z, _, _), (knots, masses, excess) = jax.lax.scan(walk, (start, size, z, low, speed), length=KNOTS)
     before = jnp.where(past > special.cdf(jnp.asarray(-_EDGE, unit.dtype)), 2 * low, 0.0)
     total = before + jnp.sum(masses, axis=0)
     # Paths that are short at the last knot have yet to cross, unless their drift is away from the threshold.

@@ -8,7 +8,8 @@ from jaxtyping import Array
 
 from ..arrays import epsilon, is_double
 from ..backends import settings
-from ..special import fast_log, rough_deviate
+from ..special import rough_deviate
+from ..vectorised import fast_log
 
 _MOST_STEPS = 200
 _LONGEST_STEP = 4.0

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..arrays import frozen, guarded_divide, guarded_log
+from ..vectorised import fast_log
 from .base import Life
 
 _SWEEPS = 6
@@ -22,7 +23,7 @@ class TableLife(Life):
 
     def _interpolate(self, time: Array) -> tuple[Array, Array]:
         """The mass before this time, and its slope in log time."""
-        x = jnp.log(jnp.clip(time / self.unit, 1e-36, 1e36))
+        x = fast_log(jnp.clip(time / self.unit, 1e-36, 1e36))
         count = self.knots.shape[-1]
         cell = jnp.clip(jnp.sum(self.knots <= x[..., None], axis=-1, dtype=jnp.int32) - 1, 0, count - 2)
         # One gather from the flat table, which is not copied for each time asked.

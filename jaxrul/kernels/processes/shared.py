@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array
 
 from ..parameters import Numbers, Parameter
-from ..special import fast_log
 from ..trends import EXPONENT, RATE, Curve, Elementary, Exponential, Linear, Power
+from ..vectorised import fast_log
 from .wiener import Wiener
 
 CURVE_POINTS = 26

@@ -25,7 +25,7 @@ from ..life.table import TableLife
 from ..trends import Linear
 from .members import SHARED_MEMBERS, Grouping
 from .outlook import Outlook, Present
-from .stacking import form, map_needed, namespace, pick, stack
+from .stacking import concatenate, form, map_needed, namespace, pick, stack
 
 _QUICK_ERROR = 7e-4  # The error in a life's CDF that one component's quick table may be estimated to bring.
 
@@ -84,11 +84,9 @@ def _component(part: Any, route: Route, band: bool, tables: bool) -> _Component:
     return _Component(life, error, _distance_inside(part) if band else error, part.diffusion_var)
 
 
-def _components(
-    grouping: Grouping, parts: tuple[Any, ...], weights: Any, route: Route, band: bool, tables: bool
-) -> list[tuple[_Component, Any]]:
-    """Each member's life under each hypothesis, with its weight. Those of no weight are not worked out."""
-    xp, found, start = namespace(weights), [], 0
+def _alike_parts(grouping: Grouping, parts: tuple[Any, ...], weights: Any) -> list[tuple[Any, Any]]:
+    """Each member's path under each hypothesis, with its weight. Those of one form share a first axis."""
+    xp, alike, start = namespace((parts, weights)), {}, 0
     weights = xp.asarray(weights)
     branches = len(weights) // sum(map(len, grouping.places))
     for group, stacked in zip(grouping.places, parts, strict=True):
@@ -102,15 +100,23 @@ def _components(
             rows = np.add.outer(branches * np.array(places, int), np.arange(branches)).ravel()
             if not len(rows):
                 continue
-            alike = pick(stacked, rows)
-            if straight and isinstance(alike, FuturePath):
-                alike = alike.replace(trend=Linear())
-            shares = weights[start + rows]
-            lives = map_needed(
-                lambda part: _component(part, route, band, tables), alike, xp.any(shares > 0, axis=1)
-            )
-            found += [(life, shares[index]) for index, life in enumerate(lives)]
+            some = pick(stacked, rows)
+            if straight and isinstance(some, FuturePath):
+                some = some.replace(trend=Linear())
+            alike.setdefault(form(some, 1), []).append((some, weights[start + rows]))
         start += branches * len(group)
+    return [concatenate(entries) for entries in alike.values()]
+
+
+def _components(
+    grouping: Grouping, parts: tuple[Any, ...], weights: Any, route: Route, band: bool, tables: bool
+) -> list[tuple[_Component, Any]]:
+    """Each member's life under each hypothesis, with its weight. Those of no weight are not worked out."""
+    found = []
+    for paths, shares in _alike_parts(grouping, parts, weights):
+        needed = (shares > 0).any(axis=1)
+        lives = map_needed(lambda part: _component(part, route, band, tables), paths, needed)
+        found += [(life, shares[index]) for index, life in enumerate(lives)]
     return found
 
 

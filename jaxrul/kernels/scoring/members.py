@@ -94,6 +94,20 @@ def _spare(lives: bool) -> Analogue:
     return spare.replace(precedents=blank_precedents()) if lives else spare
 
 
+def _made_alike(members: list[Any], lives: bool) -> list[Any]:
+    """Members that differ only in the options of their lives get one form, and so compile once."""
+    wieners = [member for member in members if type(member) is Wiener]
+
+    def filled(member: Wiener) -> Wiener:
+        if not lives:
+            return member.replace(margin=None, bend=None, skew=None)
+        lacking = [name for name in ("margin", "bend") if getattr(member, name) is None]
+        used = [name for name in lacking if any(getattr(one, name) is not None for one in wieners)]
+        return member.replace(**dict.fromkeys(used, 0.0))
+
+    return [filled(member) if type(member) is Wiener else member for member in members]
+
+
 def grouped(model: Process, shared: bool, lives: bool) -> Grouping:
     """Group a model's members.
 
@@ -106,7 +120,7 @@ def grouped(model: Process, shared: bool, lives: bool) -> Grouping:
     straight = tuple(member.is_straight for member in members)
     if not lives:
         members = [one.replace(precedents=None) if isinstance(one, Analogue) else one for one in members]
-    members = [shared_form(member) for member in members] if shared else members
+    members = [shared_form(member) for member in members] if shared else _made_alike(members, lives)
     alike: dict[Any, list[int]] = {}
     for index, member in enumerate(members):
         alike.setdefault(form(member), []).append(index)

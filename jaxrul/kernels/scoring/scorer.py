@@ -1,35 +1,29 @@
 """`Scorer`: all that `predict` computes for a unit, as pure functions of a state."""
 
 import copy
-import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 
 from ..arrays import parameter
 from ..failure import Direction, Failure, Method, check_choices
 from ..life.base import Life
-from ..life.replacement import RISKS, cheapest_wait
 from ..processes import Process, members_of
 from ..time_units import MICROSECONDS
 from .anomalies import AnomalyRates, FleetSteps
 from .arguments import check_model, checked_rows, columns_of, limits_of, sign_of
 from .clock import accumulate_exposure, hold_covariates, without_condition, without_season
-from .conditions import is_absolute, limits_at_reference, present_at
-from .evaluation import evaluate
-from .forecast import Forecast, Route, forecast
-from .limits import Limits, fault_modes
+from .forecast import Route
+from .forecaster import Forecaster
+from .limits import Limits
 from .members import Grouping, grouped, kept_groupings
-from .outlook import Outlook, Question, branches_of, look_ahead
 from .scores import Scores
-from .stacking import map_needed, namespace
+from .stacking import namespace
 from .state import (
     HYPOTHESES,
     OPENING,
-    Hypothesis,
     ScorerState,
     new_state,
     with_hypotheses,
@@ -174,7 +168,7 @@ class Scorer(eqx.Module):
         Returns:
             A `Life` of shape (unit,), which is differentiable in the model and the readings.
         """
-        return self._forecast(state, now).life
+        return self._forecaster().forecast(state, now, self._known_limits()).life
 
     def scores(self, state: ScorerState, now: Any = None) -> Scores:
         """Score every unit, with no new reading.
@@ -185,7 +179,8 @@ class Scorer(eqx.Module):
         Returns:
             The `Scores`.
         """
-        return self._summarise(self._forecast(state, now))
+        forecaster = self._forecaster()
+        return forecaster.summarise(forecaster.forecast(state, now, self._known_limits()))
 
     def _unread(self, units: int, origins: Any, opening: int = OPENING) -> ScorerState:
         """A NumPy state with one hypothesis."""
@@ -249,77 +244,23 @@ class Scorer(eqx.Module):
         past = found.history and unstacked(found.history, 3, stress)
         return Filtering(unstacked(found.state, 2, clock.covariates), found.trail, past)
 
-    def _forecast(self, state: ScorerState, now: Any, others: Limits | None = None) -> Forecast:
-        """`others` take the place of the scorer's own."""
-        if (given := others or self._limits) is None:
+    def _forecaster(self) -> Forecaster:
+        learnt = self._limits is not None and self._limits.spread is not None
+        return Forecaster(
+            grouping=self._grouping(True),
+            covariates=self.model.covariates,
+            exposure=self.model.exposure,
+            condition=self.model.condition,
+            learnt_limit=self.model.limit if learnt else None,
+            sign=self._sign,
+            planned=self._planned,
+            probabilities=self._probabilities,
+            horizon=self._horizon,
+            cost_ratio=self._cost_ratio,
+            route=self._route,
+        )
+
+    def _known_limits(self) -> Limits:
+        if self._limits is None:
             raise ValueError("a threshold is needed, since the model has learnt no limit from known failures")
-        count, xp = len(state.clock.time), namespace((given, now))
-        each = given, parameter(np.nan if now is None else now)
-        limits, now = jax.tree.map(lambda leaf: xp.broadcast_to(leaf, (count,)), each)
-        grouping, hypotheses = self._grouping(True), state.hypotheses
-        hypotheses = hypotheses._replace(
-            members=grouping.stacked(hypotheses.members, 2),
-            opening=None if limits.starts is None else hypotheses.opening,
-        )
-        condition, ahead = self.model.condition, state.clock.covariates | self._planned
-        if condition is not None and is_absolute(limits):
-            limits = limits_at_reference(condition, limits, ahead)
-        planned = {name: value for name, value in self._planned.items() if name in self.model.covariates}
-        clock = state.clock._replace(
-            covariates={name: state.clock.covariates[name] for name in self.model.covariates}
-        )
-        branches = branches_of(state._replace(hypotheses=hypotheses))
-
-        def outlook(mode: Limits, branch: Hypothesis) -> Outlook:
-            question, last_exit = Question(mode, self._sign, planned, now), self._route.last_exit
-            return look_ahead(grouping.ensemble, self.model.exposure, clock, branch, question, last_exit)
-
-        modes, needed = fault_modes(limits, self.model.limit), (branches.weight > 0).any(axis=1)
-        xp, outlooks, shares = namespace((branches.weight, modes)), [], []
-        for mode, probability in modes:
-            outlooks += map_needed(functools.partial(outlook, mode), branches, needed)
-            shares.append(branches.weight * xp.asarray(probability, branches.weight.dtype))
-        found = forecast(grouping, outlooks, xp.concatenate(shares), self._route, limits.spread is not None)
-        present = found.present
-        if len(modes) > 1:
-            present = present._replace(threshold=limits.level.astype(present.threshold.dtype))
-        if condition is not None:
-            present = present_at(condition, present, ahead)
-        return found._replace(present=present)
-
-    def _summarise(self, found: Forecast, times: Any = None) -> Scores:
-        """`times`, of shape (unit, count), take the place of the horizon."""
-        life, present, xp = found.life, found.present, namespace((found, self._probabilities, self._horizon))
-        count, asked = len(present.age), len(self._probabilities)
-        shape = () if self._horizon is None else self._horizon.shape
-        if times is None:
-            times = (
-                xp.zeros((count, 0)) if self._horizon is None else xp.tile(self._horizon.ravel(), (count, 1))
-            )
-        else:
-            shape = times.shape[1:]
-        risks = [] if self._cost_ratio is None else [RISKS]
-        # A NaN probability ends its search at once.
-        wanted = xp.where(
-            found.accurate[:, None], xp.concatenate([self._probabilities, *risks])[None], np.nan
-        )
-        quantiles, cdf = evaluate(life, wanted, times, self._route.shared)
-        scores = Scores(
-            level=present.level,
-            quantiles=quantiles[:, :asked],
-            p_failed=life.p_failed,
-            p_never=life.p_never,
-            time=present.age,
-            rate=present.rate,
-            threshold=present.threshold,
-            p_horizon=cdf.reshape(count, *shape) if cdf.shape[1] else None,
-        )
-        if found.p_ahead is not None:
-            ahead, failed = xp.asarray(found.p_ahead), xp.asarray(life.p_failed)
-            scores = scores._replace(p_upper=xp.where(self._sign > 0, ahead, 1 - ahead) + 0 * failed)
-        if self._cost_ratio is not None:
-            ratio = self._cost_ratio.astype(quantiles.dtype)
-            scores = scores._replace(
-                replace_in=cheapest_wait(quantiles[:, asked:], life.p_failed, present.age, ratio)
-            )
-        return scores
+        return self._limits

@@ -23,10 +23,10 @@ def namespace(tree: Any) -> Any:
     return jnp if traced else np
 
 
-def form(tree: Any) -> Any:
-    """What trees must share to be stacked."""
+def form(tree: Any, free_axes: int = 0) -> Any:
+    """What trees must share to be stacked; or with one free axis, to be concatenated."""
     leaves, structure = jax.tree.flatten(tree)
-    return structure, tuple(leaf.shape if eqx.is_array(leaf) else leaf for leaf in leaves)
+    return structure, tuple(leaf.shape[free_axes:] if eqx.is_array(leaf) else leaf for leaf in leaves)
 
 
 def stack(trees: Sequence[Any], axis: int = 0) -> Any:
@@ -40,6 +40,16 @@ def stack(trees: Sequence[Any], axis: int = 0) -> Any:
         return xp.expand_dims(arrays[0], axis) if len(arrays) == 1 else xp.stack(arrays, axis)
 
     return jax.tree.map(join, *trees)
+
+
+def concatenate(trees: Sequence[Any]) -> Any:
+    """Trees as one, whose arrays are joined along their first axis."""
+    if len(trees) == 1:
+        return trees[0]
+    xp = namespace(trees)
+    return jax.tree.map(
+        lambda *leaves: xp.concatenate(leaves) if eqx.is_array(leaves[0]) else leaves[0], *trees
+    )
 
 
 def pick(tree: Any, *index: Any) -> Any:

@@ -1,6 +1,7 @@
 """Runs a kernel over many units, a fixed number at a time, on every core or device."""
 
 import itertools
+import threading
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -81,19 +82,23 @@ def map_units(
     chunks = [(units[at : at + rows], rows) for units, rows in groups for at in range(0, len(units), rows)]
     devices, total = local_devices(), sum(len(units) for units, _ in chunks)
 
+    lock = threading.Lock()
+
     def run(index: int) -> int:
         nonlocal into
         units = chunks[index][0]
         with double_precision(), jax.default_device(devices[index % len(devices)]):
             found = jax.tree.map(np.asarray, work(*chunks[index]))
-        if into is None:
-            into = jax.tree.map(lambda leaf: np.empty((count, *leaf.shape[1:]), leaf.dtype), found)
+        with lock:
+            if into is None:
+                into = jax.tree.map(lambda leaf: np.empty((count, *leaf.shape[1:]), leaf.dtype), found)
         put(into, units, found)
         return len(units)
 
-    # Where programs are not kept, two threads would compile the same one, so the first chunk runs alone.
-    first = range(min(len(chunks), 1))
-    rest = map_in_order(run, range(1, len(chunks)), max(len(devices), cores()))
-    for done in itertools.accumulate(itertools.chain(map(run, first), rest)):
+    # With several devices programs are not kept, so the first chunk runs alone lest each thread trace it.
+    alone = min(len(chunks), len(devices) > 1)
+    workers = max(1, min(max(len(devices), cores()), len(chunks) - alone))
+    rest = map_in_order(run, range(alone, len(chunks)), workers)
+    for done in itertools.accumulate(itertools.chain(map(run, range(alone)), rest)):
         report(done / total)
     return into

@@ -5,6 +5,7 @@ import inspect
 import pickle
 import threading
 import uuid
+import warnings
 from collections import defaultdict
 from collections.abc import Callable
 from contextlib import suppress
@@ -16,7 +17,8 @@ import jax
 
 from ...kernels import jax_internals
 from ...kernels.arrays import running_kernels_with
-from ...kernels.tuning import QUICK_COMPILATION, WIDE_VECTORS, known_options, tiling
+from ...kernels.backends import forced_settings, settings
+from ...kernels.tuning import OWN_REDUCTIONS, QUICK_COMPILATION, WIDE_VECTORS, known_options, tiling
 from . import program_files
 from .program_names import name_of, relevant
 
@@ -55,8 +57,8 @@ def unoptimised(wanted: bool = True) -> Any:
 def run(kernel: Any, args: tuple[Any, ...], kwargs: dict[str, Any], optimised: bool = True) -> Any:
     """`kernel(*args, **kwargs)`, by its stored program."""
     optimised |= kernel.__name__ in _LONG_RUNNING
-    settings = jax.config.values
-    optimised &= not settings.get("jax_disable_most_optimizations")
+    configuration = jax.config.values
+    optimised &= not configuration.get("jax_disable_most_optimizations")
     leaves, tree = jax.tree.flatten((args, kwargs))
     if jax.device_count() > 1 or any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):  # pyright: ignore[reportAttributeAccessIssue]
         return kernel(*args, **kwargs)
@@ -67,7 +69,7 @@ def run(kernel: Any, args: tuple[Any, ...], kwargs: dict[str, Any], optimised: b
         for leaf in leaves
     )
     device = str(jax.config.jax_default_device or jax.devices()[0])  # pyright: ignore[reportAttributeAccessIssue]
-    call = _Call(tree, form, optimised, tiling(), device, relevant(settings))
+    call = _Call(tree, form, optimised, tiling(), device, relevant(configuration))
     key = (inspect.unwrap(kernel), call)
     if key not in _programs:
         with _locks[key]:
@@ -92,6 +94,20 @@ def _obtain(kernel: Any, leaves: list[Any], call: _Call) -> _Program:
 
 
 def _compile(kernel: Any, leaves: list[Any], call: _Call) -> _Program:
+    try:
+        return _compile_as_set(kernel, leaves, call)
+    except jax.errors.JaxRuntimeError as error:
+        if not (call.tiled and settings().tiled):
+            raise
+        cause = str(error).splitlines()[0]
+    # XLA cannot compile every operation within a tile, and which ones changes from release to release.
+    with forced_settings(settings()._replace(tiled=False)):
+        program = _compile_as_set(kernel, leaves, call)
+    warnings.warn(f"Compiling in tiles failed, which costs only time: {cause}", stacklevel=1)
+    return program
+
+
+def _compile_as_set(kernel: Any, leaves: list[Any], call: _Call) -> _Program:
     arrays, structures = list(filter(eqx.is_array, leaves)), []
 
     def flat(*given: jax.Array) -> list[jax.Array]:
@@ -116,7 +132,7 @@ def _compiler_options(call: _Call, numbers: int) -> dict[str, Any]:
     """The options for a call that takes so many numbers."""
     if jax.default_backend() != "cpu":
         return {}
-    options: dict[str, Any] = dict(QUICK_COMPILATION)
+    options: dict[str, Any] = QUICK_COMPILATION | OWN_REDUCTIONS
     if numbers <= _FEW_NUMBERS:
         options["xla_backend_optimization_level"] = int(call.optimised)
     if call.optimised and call.tiled:

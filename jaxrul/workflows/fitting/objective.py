@@ -18,9 +18,9 @@ from jaxtyping import Array
 from ...kernels.arrays import kernel
 from ...kernels.boxcox import box_cox
 from ...kernels.kalman import Belief, absorb, dot
-from ...kernels.special import fast_log
 from ...kernels.tiles import over_tiles
 from ...kernels.trends import increments
+from ...kernels.vectorised import fast_log
 from ..batching.devices import Devices
 from .data import Block
 from .layout import Layout

@@ -17,8 +17,8 @@ from ...kernels.kalman import Belief, absorb
 from ...kernels.parameters import Numbers, Parameter
 from ...kernels.processes import Wiener
 from ...kernels.processes.shared import Growth
-from ...kernels.special import fast_log
 from ...kernels.trends import Elementary, increments
+from ...kernels.vectorised import fast_log
 from .transients import before_onset, run_in
 
 PARAMETERS = 11

@@ -32,6 +32,7 @@ from ..progress import Progress, silent
 
 _SHARED_SHAPE = 16, 32  # Units and readings at a time, in the programs that small fleets share.
 _MOST_SHARED_CHUNKS = 160
+_FEW_SHARED_CHUNKS = 6  # About as slow as one chunk of a large fleet's own program.
 _SWITCHING_UNITS = 512
 
 
@@ -61,10 +62,13 @@ def is_sound(state: ScorerState) -> Any:
     return np.any([np.isfinite(member.level[rows, best]) for member in state.hypotheses.members], axis=0)
 
 
-def _is_small(lengths: Indices) -> bool:
+def _is_small(lengths: Indices, many: bool) -> bool:
+    """Whether the shared programs are to filter these units. Others must be compiled for the model."""
+    if not is_small(len(lengths)):
+        return False
     rows, width = _SHARED_SHAPE
-    longest = np.sort(lengths)[::-rows] if is_small(len(lengths)) else None
-    return longest is not None and int(np.sum(1 + longest // width)) <= _MOST_SHARED_CHUNKS
+    chunks = np.sum(1 + np.sort(lengths)[::-rows] // width)
+    return bool(chunks <= (_FEW_SHARED_CHUNKS if many else _MOST_SHARED_CHUNKS))
 
 
 def _shapes(fleet: Fleet, switching: bool, small: bool, many: bool) -> list[tuple[Indices, int, int]]:
@@ -110,7 +114,7 @@ def run_filter(
     if model.condition is not None:
         stress = condition_columns(fleet, model.condition.names)
     steady = {name: fleet.covariates[name] for name in model.covariates if name not in stress}
-    small, lengths = _is_small(rows_of.lengths) and not many, rows_of.lengths
+    small, lengths = _is_small(rows_of.lengths, many), rows_of.lengths
     scorer, groups = scorer._routed(shared=small), _shapes(rows_of, switching, small, many)
     widths, count = np.zeros(len(fleet), np.int64), len(rows_of.times) * switching
     for units, _, width in groups:
@@ -199,7 +203,7 @@ def filter_histories(
     if not len(flagged):
         return Filtered(likeliest, flagged, some(likeliest, flagged)), flagged, found
     fleet = fleet.select(flagged)
-    room = 1 if many and not opening else OPENING
+    room = OPENING if opening or not many or _is_small(fleet.lengths, many) else 1
     unread = with_hypotheses(scorer._unread(len(fleet), fleet.origins, room), HYPOTHESES)
     state, found = run_filter(scorer, fleet, unread, progress, many=many)
     filtered = Filtered.of(state)

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...kernels.life.base import Life
 from ...kernels.processes import members_of
+from ...kernels.scoring.forecaster import answer, answer_at_once
 from ...kernels.scoring.scorer import Scorer
 from ...kernels.scoring.scores import Scores
 from ...kernels.scoring.start import starting_level
@@ -66,16 +67,20 @@ def score(
 
     def run(state: ScorerState, units: Indices, places: Indices, rows: int, **route: bool) -> Any:
         """Fill these rows of the result, whose units are at those places in the state."""
-        routed, place = scorer._routed(**route), np.zeros(count, np.int64)
-        place[units] = places
+        forecaster, place = scorer._routed(**route)._forecaster(), np.zeros(count, np.int64)
+        place[units], shared = places, forecaster.route.shared
+        # The full solver for curves is slow to compile, so it stays a program of its own.
+        straight = all(member.is_straight and member.is_brownian for member in members_of(scorer.model))
+        at_once = forecaster.route.quick or (straight and not shared)
+        chain = answer_at_once if at_once else answer
 
         def work(units: Indices, rows: int) -> tuple[Scores, Any]:
             limits, now, times = take(asked, chosen[units], rows)
-            with unoptimised(routed._route.shared):
-                forecast = routed._forecast(take(state, place[units], rows), now, limits)
-                if keep is not None:
-                    keep(units, forecast.life, routed._route.shared)
-                return routed._summarise(forecast, times), forecast.accurate
+            with unoptimised(shared):
+                own = chain(forecaster, take(state, place[units], rows), now, limits, times, keep is not None)
+            if keep is not None and own.life is not None:
+                keep(units, own.life, shared)
+            return own.scores, own.accurate
 
         if not count:  # An empty table still has its columns.
             return jax.tree.map(lambda leaf: np.asarray(leaf)[:0], work(units, rows))
@@ -88,10 +93,12 @@ def score(
     def run_in_turn(state: ScorerState, units: Indices, places: Indices, wanted: Any, rows: int) -> None:
         """The quick route on these rows, and the slow one where it falls short and they are `wanted`."""
         nonlocal found
+        hard = np.flatnonzero(wanted)
         if not is_small(total) and _has_quick_route(scorer):
             found = run(state, units, places, rows, quick=True)
-            wanted = wanted & ~found[1][units]
-        hard = np.flatnonzero(wanted)
+            hard = hard[~found[1][units[hard]]]
+            # Units that have failed need no search, so they go together.
+            hard = hard[np.argsort(found[0].p_failed[units[hard]], kind="stable")]
         if len(hard) or not count:
             shared = is_small(len(hard)) and total < MANY_UNITS
             rows = _SHARED_UNITS if shared else by_backend(_HARD_UNITS)

@@ -1,0 +1,140 @@
+"""From a state to each unit's life and scores: the half of `Scorer` that follows the filter."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ..arrays import kernel, parameter
+from ..life.base import Life
+from ..life.replacement import RISKS, cheapest_wait
+from ..processes.effects import LogLinear
+from ..processes.measurement import Condition
+from ..processes.service import LearntLimit
+from ..tiles import TILE, tile_by_tile
+from .conditions import is_absolute, limits_at_reference, present_at
+from .evaluation import evaluate
+from .forecast import Forecast, Route, forecast
+from .limits import Limits, fault_modes
+from .members import Grouping
+from .outlook import Outlook, Question, branches_of, look_ahead
+from .scores import Scores
+from .stacking import map_needed, namespace
+from .state import Hypothesis, ScorerState
+
+_QUADRATURE_TILE = 16
+
+
+class Answer(NamedTuple):
+    scores: Scores
+    accurate: Any  # False for a unit that the quick route cannot serve.
+    life: Life | None
+
+
+class Forecaster(NamedTuple):
+    """Only what lives take from a model and a question, so that models of one form share their programs."""
+
+    grouping: Grouping
+    covariates: tuple[str, ...]
+    exposure: LogLinear | None
+    condition: Condition | None
+    learnt_limit: LearntLimit | None
+    sign: Any
+    planned: dict[str, Any]
+    probabilities: Any
+    horizon: Any
+    cost_ratio: Any
+    route: Route
+
+    def forecast(self, state: ScorerState, now: Any, limits: Limits) -> Forecast:
+        """`now` and the `limits` are one for all units, or one for each."""
+        count, xp = len(state.clock.time), namespace((limits, now))
+        each = limits, parameter(np.nan if now is None else now)
+        limits, now = jax.tree.map(lambda leaf: xp.broadcast_to(leaf, (count,)), each)
+        hypotheses = state.hypotheses._replace(
+            members=self.grouping.stacked(state.hypotheses.members, 2),
+            opening=None if limits.starts is None else state.hypotheses.opening,
+        )
+        ahead = state.clock.covariates | self.planned
+        if self.condition is not None and is_absolute(limits):
+            limits = limits_at_reference(self.condition, limits, ahead)
+        planned = {name: value for name, value in self.planned.items() if name in self.covariates}
+        covariates = {name: state.clock.covariates[name] for name in self.covariates}
+        clock = state.clock._replace(covariates=covariates)
+        branches = branches_of(state._replace(hypotheses=hypotheses))
+
+        def outlook(mode: Limits, branch: Hypothesis) -> Outlook:
+            question, ensemble = Question(mode, self.sign, planned, now), self.grouping.ensemble
+            return look_ahead(ensemble, self.exposure, clock, branch, question, self.route.last_exit)
+
+        modes, needed = fault_modes(limits, self.learnt_limit), (branches.weight > 0).any(axis=1)
+        xp, outlooks, shares = namespace((branches.weight, modes)), [], []
+        for mode, probability in modes:
+            outlooks += map_needed(functools.partial(outlook, mode), branches, needed)
+            shares.append(branches.weight * xp.asarray(probability, branches.weight.dtype))
+        running = limits.spread is not None
+        found = forecast(self.grouping, outlooks, xp.concatenate(shares), self.route, running)
+        present = found.present
+        if len(modes) > 1:
+            present = present._replace(threshold=limits.level.astype(present.threshold.dtype))
+        if self.condition is not None:
+            present = present_at(self.condition, present, ahead)
+        return found._replace(present=present)
+
+    def summarise(self, found: Forecast, times: Any = None) -> Scores:
+        """`times`, of shape (unit, count), take the place of the horizon."""
+        life, present = found.life, found.present
+        xp = namespace((found, self.probabilities, self.horizon))
+        count, asked = len(present.age), len(self.probabilities)
+        if times is not None:
+            shape = times.shape[1:]
+        elif self.horizon is None:
+            times, shape = xp.zeros((count, 0)), ()
+        else:
+            times, shape = xp.tile(self.horizon.ravel(), (count, 1)), self.horizon.shape
+        risks = [] if self.cost_ratio is None else [RISKS]
+        probabilities = xp.concatenate([self.probabilities, *risks])
+        # A NaN probability ends its search at once.
+        wanted = xp.where(found.accurate[:, None], probabilities[None], np.nan)
+        quantiles, cdf = evaluate(life, wanted, times, self.route.shared)
+        scores = Scores(
+            level=present.level,
+            quantiles=quantiles[:, :asked],
+            p_failed=life.p_failed,
+            p_never=life.p_never,
+            time=present.age,
+            rate=present.rate,
+            threshold=present.threshold,
+            p_horizon=cdf.reshape(count, *shape) if cdf.shape[1] else None,
+        )
+        if found.p_ahead is not None:
+            ahead, failed = xp.asarray(found.p_ahead), xp.asarray(life.p_failed)
+            scores = scores._replace(p_upper=xp.where(self.sign > 0, ahead, 1 - ahead) + 0 * failed)
+        if self.cost_ratio is not None:
+            ratio = self.cost_ratio.astype(quantiles.dtype)
+            wait = cheapest_wait(quantiles[:, asked:], life.p_failed, present.age, ratio)
+            scores = scores._replace(replace_in=wait)
+        return scores
+
+
+def answer(
+    forecaster: Forecaster, state: ScorerState, now: Any, limits: Limits, times: Any, with_life: bool
+) -> Answer:
+    """A workflow's chunk of units, by a chain of kernels that many models and questions share."""
+    found = forecaster.forecast(state, now, limits)
+    return Answer(forecaster.summarise(found, times), found.accurate, found.life if with_life else None)
+
+
+@kernel
+def answer_at_once(
+    forecaster: Forecaster, state: ScorerState, now: Any, limits: Limits, times: Any, with_life: bool
+) -> Answer:
+    """The same as one program, for a large fleet. Each tile of units ends its own searches."""
+    # Units with rival hypotheses are few, and they and a band's exact law need a sort, which tiles cannot do.
+    if state.hypotheses.weight.shape[1] > 1 or (limits.opposite is not None and not forecaster.route.quick):
+        return answer(forecaster, state, now, limits, times, with_life)
+    size = TILE if forecaster.route.quick else _QUADRATURE_TILE
+    return tile_by_tile(
+        lambda units: answer(forecaster, *units, with_life), (state, now, limits, times), size
+    )
