@@ -4,6 +4,7 @@ XLA's CPU backend runs each array that a loop carries as a kernel of its own, un
 compiled as one function. The mark is undocumented, so it is set here alone.
 """
 
+import functools
 import itertools
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -88,6 +89,33 @@ def tile_by_tile(function: Callable[[Any], Any], units: Any, size: int = TILE) -
     )
 
 
+def tile_by_last_axis(function: Callable[[Any, Any], Any], rows: Any, columns: Any, size: int = TILE) -> Any:
+    """`function(rows, columns)`, where units are on the first axis of `rows`, and the last of all else."""
+    count, rest = divmod(jax.tree.leaves(columns)[0].shape[-1], size)
+    if rest or count < 4 or not _tiled():
+        return function(rows, columns)
+
+    @jax.jit
+    def tile(index: Any) -> Any:
+        def cut(tree: Any, axis: int) -> Any:
+            return jax.tree.map(
+                lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, index * size, size, axis), tree
+            )
+
+        return function(cut(rows, 0), cut(columns, -1))
+
+    def fill(index: Any, results: Any) -> Any:
+        write = functools.partial(jax.lax.dynamic_update_slice_in_dim, start_index=index * size, axis=-1)
+        return jax.tree.map(write, results, tile(index))
+
+    def loop() -> Any:
+        forms = jax.eval_shape(tile, 0)
+        blank = jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape[:-1], count * size), leaf.dtype), forms)
+        return jax.lax.fori_loop(0, count, fill, blank)
+
+    return as_one_function(loop)
+
+
 def in_two(work: Callable[[int], Any]) -> list[Any]:
     """`work(0)` and `work(1)` side by side, since XLA runs a loop on one core."""
     x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
@@ -125,7 +153,7 @@ def over_units(function: Callable[[Any, Any], Any], shared: Any, units: Any) -> 
 
 @eqx.filter_custom_jvp
 def _traced_tiles(arguments: tuple[Any, Any], *, function: Callable[[Any, Any], Any], count: int) -> Any:
-    """All the tiles, within a caller's trace. A call that is marked has no derivative, so that is unmarked."""
+    """All the tiles, within a caller's trace. A marked call has no derivative, so that is unmarked."""
     return _joined([_tiles(function, *arguments, jnp.int32(0), 1, True)], count)
 
 

@@ -11,7 +11,7 @@ from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, ArrayLike, Float
 
 from .. import special
-from ..arrays import cast, epsilon, frozen, guarded_log, guarded_sqrt, kernel, leading, tiny
+from ..arrays import epsilon, frozen, guarded_log, guarded_sqrt, kernel, leading, tiny
 from ..vectorised import fast_expm1, fast_log
 from .base import Life
 
@@ -20,7 +20,6 @@ MOST_CORRELATION = 0.95
 
 _NODES = 81
 _FAR = 100.0  # The normal score of a certain event.
-_SURVEY = -4.0, -2.25, -0.5, 1.25, 3.0  # Scores of the worst part, between which rough times are found.
 _CAUSE_SCORES = np.linspace(-4.0, 4.0, 65)
 
 Parts = Float[Array, "... part"]
@@ -38,7 +37,7 @@ def _cumulative_hazard(cdf: Array, survival: Array) -> Array:
     return jnp.where(slight, series, -fast_log(jnp.maximum(survival, tiny(survival))))
 
 
-def _average(
+def factor_average(
     measure: Callable[[Array], Any],
     cdf: Array,
     survival: Array,
@@ -84,78 +83,29 @@ def first_probabilities(
         total = hazards.sum(axis=-1)
         return 0.0 - fast_expm1(-total), jnp.exp(-total)
 
-    failed, alive = _average(measure, cdf, survival, correlation, nodes)
+    failed, alive = factor_average(measure, cdf, survival, correlation, nodes)
     ended = jnp.any(survival <= 0, axis=-1)
     return jnp.where(ended, 1.0, jnp.minimum(failed, 1.0)), jnp.where(ended, 0.0, jnp.minimum(alive, 1.0))
 
 
-def _total(terms: Array, axis: int) -> Array:
+def total_along(terms: Array, axis: int) -> Array:
     """The sum along an axis. XLA adds a few slices twice as fast as it reduces them."""
     return reduce(jnp.add, jnp.unstack(terms, axis=axis)) if terms.shape[axis] <= 16 else terms.sum(axis)
 
 
-def _causes(hazards: Array, axis: int) -> Array:
+def cause_shares(hazards: Array, axis: int) -> Array:
     """P(each part fails first, between the first time and the last). Times are on the first axis.
 
     The failures between two times are shared among the parts in proportion to their hazards.
     """
-    total = jnp.expand_dims(_total(hazards, axis), axis)
+    total = jnp.expand_dims(total_along(hazards, axis), axis)
     alive, rise = jnp.exp(-total), jnp.diff(total, axis=0)
     # The failures for each unit of hazard are the mean of `alive` over the gap.
     slight = rise < epsilon(rise) ** (1 / 3)
     mean = jnp.where(
         slight, (alive[:-1] + alive[1:]) / 2, -jnp.diff(alive, axis=0) / jnp.where(slight, 1, rise)
     )
-    return _total(jnp.maximum(jnp.diff(hazards, axis=0), 0.0) * mean, 0)
-
-
-@kernel
-def first_on_grid(
-    cdf: Float[Array, "time part system"], correlation: Array | None, nodes: int, reach: float
-) -> tuple[Float[Array, "time system"], Float[Array, "time system"], Float[Array, "part system"]]:
-    """Each system's CDF and survival probability at ascending times, and `_causes` between them.
-
-    The rule over the common factor is coarser than float32, which is three times as quick, so it uses that.
-    """
-
-    def measure(hazards: Array) -> tuple[Array, Array, Array]:
-        total = _total(hazards, 1)
-        return -fast_expm1(-total), jnp.exp(-total), _causes(hazards, 1)
-
-    given = cast((cdf, 1 - cdf, correlation), cdf.dtype if correlation is None else jnp.float32)
-    return cast(_average(measure, *given, nodes, reach), cdf.dtype)
-
-
-@kernel
-def rough_first_times(
-    parts: Float[Array, "4 part system"], correlation: Array | None, nodes: int, reach: float, wanted: Array
-) -> Float[Array, "score system"]:
-    """The log times at which each system would have these normal scores, if its parts' lives were log-normal.
-
-    Args:
-        parts: Their CDFs at 0 and at infinity, and the mean and standard deviation of their log lives.
-        correlation, nodes, reach: As for `first_on_grid`.
-        wanted: Scores of the CDF, given that a life is neither 0 nor infinite.
-    """
-    failed, top, centre, width = parts
-    counted = (top > failed) & jnp.isfinite(centre + width) & (width > 0)
-    mass, centre, width = (
-        jnp.where(counted, *one) for one in ((top - failed, 0.0), (centre, 0.0), (width, 1.0))
-    )
-    likely = jnp.where(mass > mass.max(axis=0) / 2, centre, jnp.inf)
-    times = jnp.nan_to_num(jnp.stack([jnp.min(likely + z * width, axis=0) for z in _SURVEY]), posinf=0.0)
-    shares = special.cdf(jnp.clip((times[:, None] - centre) / width, -12.0, 12.0).astype(jnp.float32))
-    cdfs = jnp.concatenate([failed[None], failed + mass * shares, top[None]])
-    cdf, survival, _ = first_on_grid(cdfs, correlation, nodes, reach)
-    before, after = cdf[1:-1] - cdf[0], survival[1:-1] - survival[-1]
-    tail = special.rough_deviate(jnp.fmax(jnp.minimum(before, after) / jnp.abs(before + after), 1e-30))
-    scores = jnp.where(before < after, -tail, tail)
-    # A line through each pair of those points. The first and the last go on a little.
-    found, last = times[0], len(_SURVEY) - 2
-    for step in range(last + 1):
-        share = (wanted[:, None] - scores[step]) / jnp.maximum(scores[step + 1] - scores[step], 1e-9)
-        found += jnp.clip(share, 0 if step else -2, 1 if step < last else 3) * (times[step + 1] - times[step])
-    return found
+    return total_along(jnp.maximum(jnp.diff(hazards, axis=0), 0.0) * mean, 0)
 
 
 def _of_parts(parts: Life | tuple[Life, ...], measure: Callable[[Life, Any], Any], time: Any = None) -> Any:
@@ -212,7 +162,9 @@ def _p_cause(life: FirstLife) -> Parts:
     times = still.quantile(still.p_failed + shares * (1 - still.p_failed - still.p_never))
     zero = jnp.zeros_like(times[:1])
     times = jnp.concatenate([zero - 1, zero, times, zero + jnp.inf])
-    return _average(partial(_causes, axis=-1), *life._part_probabilities(times), life.correlation, _NODES)
+    return factor_average(
+        partial(cause_shares, axis=-1), *life._part_probabilities(times), life.correlation, _NODES
+    )
 
 
 @kernel

@@ -9,21 +9,22 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ...kernels.life.first import first_on_grid, first_probabilities, nodes_for, rough_first_times
+from ...kernels.alignment import aligned_like
+from ...kernels.life.first import nodes_for
+from ...kernels.life.first_grid import exact_on_grid, first_on_grid, quantiles_on_grid, rough_first_times
 from ...kernels.scoring.scores import Scores
 from ..arrays import Floats, Indices
 from ..batching.backend import double_precision
 from ..batching.chunks import as_slice, by_backend, put
 from ..progress import Progress, silent
 from ..threads import map_in_order
-from . import grids
 from .lives import most_units
 from .part_lives import PartLives, Parts
 
 _GRID = 12  # The times that a round adds.
 _WINDOW = _GRID + 3  # With the times before 0, at 0 and at infinity.
 _MOST_ROUNDS = 12
-_COARSE = 0.01  # A gap gets more times if `_cause_errors` is above this.
+_LONGEST = 600.0  # In log time.
 _CHUNK = 12_288  # The parts in one call of a kernel, unless there are few.
 _BLOCK = 4  # The chunks of each fleet whose lives are kept at once, by each thread.
 
@@ -60,29 +61,26 @@ class _Block:
             found[:, as_slice(own)] = lives.cdf(places[own] - start, times, own % len(systems))
         return found.reshape(len(times), -1, len(systems))
 
-    def _run(self, function: Callable[[Any, Any], Any], parts: Floats) -> Any:
-        """A kernel of the parts' CDFs and their correlation, on a fixed number of systems at a time."""
-        (_, width, count), found = parts.shape, []
+    def run(self, function: Callable[[Any, Any], Any], columns: Any) -> Any:
+        """A kernel of arrays over systems and their correlation, on a fixed number of systems at a time."""
+        width, count, found = len(self.places), jax.tree.leaves(columns)[0].shape[-1], []
         rows = max(1, (by_backend(_CHUNK) if 2 * count * width > _CHUNK else _CHUNK // 16) // width)
+        rows = 1 << (rows.bit_length() - 1)
         for start in range(0, count, rows):
-            chunk = parts[..., start : start + rows]
-            if start + rows > count:
-                chunk = np.pad(chunk, [(0, 0), (0, 0), (0, start + rows - count)])
+            chunk = jax.tree.map(partial(_stretch, start=start, length=rows), columns)
             found.append(function(chunk, np.asarray(self.correlation) if self.correlation else None))
         return jax.tree.map(lambda *chunks: np.concatenate(chunks, axis=-1)[..., :count], *found)
 
     def probabilities(self, parts: Floats) -> tuple[Floats, Floats]:
-        """Each system's CDF and survival probability, by the rule that is accurate far into the tails."""
-
-        def kernel(cdf: Any, correlation: Any) -> Any:
-            cdf = cdf.swapaxes(1, 2)
-            return first_probabilities(cdf, 1 - cdf, correlation, nodes_for(self.correlation))
-
-        cdf, survival = self._run(lambda cdf, _: kernel(cdf, None), parts)
+        """`exact_on_grid`."""
+        kernel = partial(exact_on_grid, nodes=nodes_for(self.correlation))
+        cdf, survival = self.run(lambda cdf, _: kernel(cdf, None), parts)
+        if not self.correlation:
+            return cdf, survival
         # With any correlation, the CDF lies between that of independent parts and that of the worst part.
         apart = np.flatnonzero(np.any(cdf - parts.max(axis=1) > 1e-14, axis=0))
-        if self.correlation and len(apart):
-            cdf[:, apart], survival[:, apart] = self._run(kernel, parts[..., apart])
+        if len(apart):
+            cdf[:, apart], survival[:, apart] = self.run(kernel, parts[..., apart])
         return cdf, survival
 
     def _nodes(self, reach: float) -> int:
@@ -94,7 +92,7 @@ class _Block:
     def first_times(self, ends: Floats, scores: Any, reach: float) -> Floats:
         """The log times at which each system has about these scores."""
         parts = np.stack([*ends, self.gather(lambda one: one.centre), self.gather(lambda one: one.width)])
-        return self._run(
+        return self.run(
             partial(rough_first_times, nodes=self._nodes(reach), reach=reach, wanted=scores), parts
         )
 
@@ -102,7 +100,7 @@ class _Block:
         """`first_on_grid`, for a grid of any length."""
 
         def kernel(some: Floats) -> Any:
-            return self._run(partial(first_on_grid, nodes=self._nodes(reach), reach=reach), some)
+            return self.run(partial(first_on_grid, nodes=self._nodes(reach), reach=reach), some)
 
         if len(parts) <= _WINDOW:
             return kernel(parts)
@@ -114,13 +112,24 @@ class _Block:
         return cdf, survival, causes.sum(axis=0)
 
 
-def _cause_errors(survival: Floats, roughness: Floats, correlation: float) -> Floats:
-    """In proportion to the failures of each gap between two times that may be given the wrong cause.
+def _stretch(array: Floats, start: int, length: int) -> Floats:
+    """Part of the last axis, padded with 0, in memory that JAX takes without a copy."""
+    some = array[..., start : start + length]
+    found = aligned_like(np.broadcast_to(0.0, (*array.shape[:-1], length)))
+    found[..., : some.shape[-1]], found[..., some.shape[-1] :] = some, 0.0
+    return found
 
-    They need two parts to fail in the gap, and the parts' shares of the hazard to change in it.
-    """
-    failures = survival[:-1] - survival[1:]
-    return failures * failures / (survival[:-1] + 1e-30) * roughness / (1 - correlation)
+
+def _further_times(times: Floats, needs: Floats, count: int) -> Floats:
+    """More times for each life, shared among the gaps by their `needs`. The first and last are outside."""
+    reach = np.maximum(times[-1:] - times[:1], 1.0)
+    edges = np.concatenate([times[:1] - reach, times, times[-1:] + reach])
+    totals = np.cumsum(needs, axis=0)
+    marks = (np.arange(count)[:, None] + 0.5) / count * totals[-1]
+    gap = np.sum(totals[:, None] < marks, axis=0)
+    start, end = np.take_along_axis(edges, gap, 0), np.take_along_axis(edges, gap + 1, 0)
+    left = (np.take_along_axis(totals, gap, 0) - marks) / np.take_along_axis(needs, gap, 0)
+    return np.clip(end - np.clip(left, 0.02, 0.98) * (end - start), -_LONGEST, _LONGEST)
 
 
 def _search(block: _Block, ends: Floats, masses: Floats, wanted: Floats) -> tuple[Floats, Floats]:
@@ -141,30 +150,24 @@ def _search(block: _Block, ends: Floats, masses: Floats, wanted: Floats) -> tupl
     times = block.first_times(ends, np.linspace(low, high, _GRID), reach)
     parts = block.part_cdfs(systems, times)
 
-    failed, never = wanted[:, None] <= masses[0], 1 - wanted[:, None] <= masses[1]
-    quantiles, causes = np.empty(failed.shape), np.empty(ends.shape[1:])
+    quantiles, causes = np.empty((len(wanted), len(systems))), np.empty(ends.shape[1:])
     for rounds_left in reversed(range(_MOST_ROUNDS)):
-        own = ends.take(systems, axis=-1)
-        cdf, survival, causes[:, systems] = block.on_grid(
+        index = as_slice(systems)
+        own = ends[..., index]
+        cdf, survival, causes[:, index] = block.on_grid(
             np.concatenate([0 * own[:1], own[:1], parts, own[1:]]), reach
         )
-        cdf, survival = cdf[1:], survival[1:]
-        scores = grids.scores_of(cdf[1:-1] - cdf[0], survival[1:-1] - survival[-1])
-        errors = _cause_errors(survival, grids.roughness(times, scores), block.correlation)
-        needs = (errors > _COARSE).astype(np.float64)
-        for index, p in enumerate(wanted):
-            target = grids.scores_of(p - cdf[0], 1 - p - survival[-1])
-            quantiles[index, systems], gap, accurate = grids.interpolated(times, scores, target)
-            rough = np.flatnonzero(~(accurate | failed[index, systems] | never[index, systems]))
-            needs[gap[rough], rough] = 1.0
+        quantiles[:, index], needs = block.run(
+            partial(quantiles_on_grid, wanted=wanted), (times, cdf[1:], survival[1:], masses[:, index])
+        )
         if not len(left := np.flatnonzero(needs.any(axis=0))) or not rounds_left:
             break
-        systems, added = systems[left], grids.further_times(times[:, left], needs[:, left], _GRID)
+        systems, added = systems[left], _further_times(times[:, left], 1.0 * needs[:, left], _GRID)
         times = np.concatenate([times[:, left], added])
         parts = np.concatenate([parts[..., left], block.part_cdfs(systems, added)])
         order = np.argsort(times, axis=0)
         times, parts = np.take_along_axis(times, order, 0), np.take_along_axis(parts, order[:, None], 0)
-    return np.where(failed, 0.0, np.where(never, np.inf, np.exp(quantiles))), causes
+    return quantiles, causes
 
 
 def _first_failures(block: _Block, wanted: Floats) -> FirstFailures:

@@ -16,10 +16,13 @@ def with_limits(log: Log, given: Limits) -> tuple[Log, Floats]:
     """The log with these limits as its latest; and whether they are new to each unit, which had others."""
     crossed, limits = log.crossed.copy(), log.limits.copy()
     moved = (given.level != limits[:, 0]) & ~np.isnan(given.level)
-    crossed[moved, :2], limits[moved, :2] = crossed[moved, 1::-1], limits[moved, 1::-1]
+    for new, old in ((crossed, log.crossed), (limits, log.limits)):
+        np.copyto(new[:, 0], old[:, 1], where=moved)
+        np.copyto(new[:, 1], old[:, 0], where=moved)
     fresh = moved & (given.level != limits[:, 0])
     changed = fresh & ~np.isnan(limits[:, 1])
-    crossed[fresh, 0], limits[fresh, 0] = np.nan, given.level[fresh]
+    np.copyto(crossed[:, 0], np.nan, where=fresh)
+    np.copyto(limits[:, 0], given.level, where=fresh)
     if given.opposite is not None:
         moved = given.opposite != limits[:, 2]
         changed |= moved & ~np.isnan(log.repeats.time)

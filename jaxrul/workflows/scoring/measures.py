@@ -155,8 +155,12 @@ def _measures(
         progress("Filtering", len(ready) / len(fleets))
     labels = [known.fleet.units for known, _ in ready]
     labels = [one.cast(pl.String) for one in labels] if len({one.dtype for one in labels}) > 1 else labels
-    units, owners = natural_order(pl.concat(labels))
-    each = np.split(owners.astype(np.int64), np.cumsum([len(one) for one in labels])[:-1])
+    if all(one.equals(labels[0]) for one in labels):
+        units, owners = natural_order(labels[0])
+        each = [owners.astype(np.int64)] * len(labels)
+    else:
+        units, owners = natural_order(pl.concat(labels))
+        each = np.split(owners.astype(np.int64), np.cumsum([len(one) for one in labels])[:-1])
     return units, [_Measure(known, limits, own) for (known, limits), own in zip(ready, each, strict=True)]
 
 

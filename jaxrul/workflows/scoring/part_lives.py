@@ -68,7 +68,7 @@ class PartLives:
             asked = np.flatnonzero(places >= 0)
             if not len(asked):
                 continue
-            if not shared and len(asked) * _FEW <= size >= 1024:
+            if not shared and len(asked) * _FEW <= size >= 256:
                 life = take(jax.tree.map(np.asarray, life), asked, size // _FEW)
                 places, asked = places[asked], np.arange(len(asked))
             with unoptimised(shared):

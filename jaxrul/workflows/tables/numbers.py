@@ -17,6 +17,7 @@ _TYPESET = dict(zip("−’\u00a0\u202f\u2009０１２３４５６７８９．�
 _EITHER_WAY = r"^[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}$"  # 1,234 is a thousand or one and a bit.
 # "I/O Timeout" and "Error 12" are states. "O.5" and "1..5" are slips, and are refused.
 _STATE = r"^[^0-9]*$|^[^0-9]*\pL\pL|^#|^\pL-?[0-9]+$"
+_LONG_CHUNK = 10_000
 
 
 def _spelling(mark: str) -> str:
@@ -91,7 +92,12 @@ class Numbers:
                 raise InputError(
                     f"{self.table.locator(column)(start + at)}: {shown(cells[at])} is not a number."
                 )
-            numbers[start : start + len(cells)] = cells.cast(pl.Float64).to_numpy()
+            # A file's row groups are copied one by one, since joining them first would be a second copy.
+            chunks = cells.get_chunks() if len(cells) > _LONG_CHUNK * cells.n_chunks() else [cells]
+            np.concatenate(
+                [chunk.cast(pl.Float64).to_numpy() for chunk in chunks],
+                out=numbers[start : start + len(cells)],
+            )
         for code in self.layout.gap_codes if readings else ():
             number = pl.Series([code]).cast(pl.Float64, strict=False)
             if self.table.types[column] == pl.Float32:
