@@ -1,7 +1,7 @@
 """Runs a `Scorer` over a fleet's states."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -9,18 +9,21 @@ import numpy as np
 from ...kernels.life.base import Life
 from ...kernels.processes import members_of
 from ...kernels.scoring.forecaster import answer, answer_at_once
+from ...kernels.scoring.limits import Limits
 from ...kernels.scoring.scorer import Scorer
 from ...kernels.scoring.scores import Scores
 from ...kernels.scoring.start import starting_level
 from ...kernels.scoring.state import ScorerState
 from ..arrays import Floats, Indices
-from ..batching.chunks import MANY_UNITS, SMALL_SHAPE, by_backend, chunk_size, is_small, map_units, take
+from ..batching.backend import double_precision
+from ..batching.chunks import MANY_UNITS, SMALL_SHAPE, by_backend, chunk_size, is_small, map_units, put, take
 from ..batching.programs import unoptimised
 from ..progress import Progress, silent
+from ..threads import beside
 from .filtering import Filtered
 
 # The units in a chunk of the slow route, whose searches all wait for the longest.
-_HARD_UNITS, _SHARED_UNITS = 64, 16
+_HARD_UNITS, _HARD_RIVALS, _SHARED_UNITS = 64, 16, 16
 
 
 def _has_quick_route(scorer: Scorer) -> bool:
@@ -37,14 +40,87 @@ def most_units(scorer: Scorer) -> int:
     return 8192 if scorer.model.is_straight else 4096
 
 
+class _Found(NamedTuple):
+    """The scores of some units, and for each chunk its rows, its life and whether its shape is shared."""
+
+    scores: Scores
+    lives: list[tuple[Indices, Life, bool]]
+
+
+class _Scoring(NamedTuple):
+    """A question about a fleet. `asked` has each unit's limits, its present and any times for its CDF."""
+
+    scorer: Scorer
+    asked: tuple[Limits, Floats, Floats | None]
+    with_lives: bool
+
+    def by_route(
+        self, state: ScorerState, places: Indices, units: Indices, rows: int, report: Any, **route: bool
+    ) -> tuple[_Found, Any]:
+        """Score these units, which are at those places in the state; and say which are accurate."""
+        forecaster = self.scorer._routed(**route)._forecaster()
+        shared, members, lives = forecaster.route.shared, members_of(self.scorer.model), []
+        # The full solver for curves is slow to compile, so it stays a program of its own.
+        straight = all(member.is_straight and member.is_brownian for member in members)
+        chain = answer_at_once if forecaster.route.quick or (straight and not shared) else answer
+
+        def work(chunk: Indices, rows: int) -> tuple[Scores, Any]:
+            limits, now, times = take(self.asked, units[chunk], rows)
+            with unoptimised(shared):
+                own = chain(forecaster, take(state, places[chunk], rows), now, limits, times, self.with_lives)
+            if own.life is not None:
+                lives.append((chunk, own.life, shared))
+            return own.scores, own.accurate
+
+        every = np.arange(len(units))
+        if len(units):
+            scores, accurate = map_units(work, [(every, rows)], len(units), report)
+        else:  # An empty table still has its columns.
+            scores, accurate = jax.tree.map(lambda leaf: np.asarray(leaf)[:0], work(every, rows))
+        return _Found(scores, lives), accurate
+
+    def by_either_route(
+        self, state: ScorerState, places: Indices, units: Indices, wanted: Any, rows: int, progress: Progress
+    ) -> _Found:
+        """The quick route on these units, and the slow one where it falls short and they are `wanted`."""
+        total = len(self.asked[1])
+
+        def slowly(hard: Indices) -> _Found:
+            shared = is_small(len(hard)) and total < MANY_UNITS
+            rivals = state.hypotheses.weight.shape[1] > 1
+            rows = _SHARED_UNITS if shared else by_backend(_HARD_RIVALS if rivals else _HARD_UNITS)
+            return self.by_route(state, places[hard], units[hard], rows, report(len(hard)), shared=shared)[0]
+
+        def report(count: int) -> Callable[[float], None]:
+            return lambda done: progress("Scoring", 1 - (1 - done) * count / len(units))
+
+        if is_small(total) or not _has_quick_route(self.scorer):
+            hard = np.flatnonzero(wanted)
+            found = slowly(hard)
+            return _placed(_blank_like(found, len(units)), hard, found)
+        found, accurate = self.by_route(state, places, units, rows, report(len(units)), quick=True)
+        hard = np.flatnonzero(wanted & ~accurate)
+        # Units that have failed need no search, so they go together.
+        hard = hard[np.argsort(found.scores.p_failed[hard], kind="stable")]
+        return _placed(found, hard, slowly(hard)) if len(hard) else found
+
+
+def _blank_like(found: _Found, count: int) -> _Found:
+    return _Found(jax.tree.map(lambda leaf: np.full((count, *leaf.shape[1:]), np.nan), found.scores), [])
+
+
+def _placed(whole: _Found, rows: Indices, part: _Found) -> _Found:
+    """The whole, with these of its rows overwritten."""
+    put(whole.scores, rows, part.scores)
+    return whole._replace(lives=whole.lives + [(rows[own], *rest) for own, *rest in part.lives])
+
+
 def score(
     scorer: Scorer,
     filtered: Filtered,
     now: Floats | None = None,
     times: Floats | None = None,
     progress: Progress = silent,
-    only: Indices | None = None,
-    keep: Callable[[Indices, Life, bool], None] | None = None,
 ) -> Scores:
     """Each unit's scores, as NumPy arrays.
 
@@ -56,64 +132,54 @@ def score(
         now: The time from which each unit's life runs. By default, that of its last reading.
         times: In place of the scorer's horizon, a row of times for each unit.
         progress: Called with the task's name and the share done.
-        only: The units to score, in ascending order. By default, all.
-        keep: Called with each chunk's rows of the result, its padded life, and whether it has the shared
-            shape. Where a row comes twice, the later life is the accurate one.
     """
-    total = len(filtered.likeliest.clock.time)
-    chosen = np.arange(total) if only is None else only
-    count, each = len(chosen), (scorer._limits, np.nan if now is None else now)
-    asked, found = (*jax.tree.map(lambda leaf: np.broadcast_to(leaf, total), each), times), None
+    units = np.arange(len(filtered.likeliest.clock.time))
+    return _score(scorer, filtered, now, times, units, False, progress).scores
 
-    def run(state: ScorerState, units: Indices, places: Indices, rows: int, **route: bool) -> Any:
-        """Fill these rows of the result, whose units are at those places in the state."""
-        forecaster, place = scorer._routed(**route)._forecaster(), np.zeros(count, np.int64)
-        place[units], shared = places, forecaster.route.shared
-        # The full solver for curves is slow to compile, so it stays a program of its own.
-        straight = all(member.is_straight and member.is_brownian for member in members_of(scorer.model))
-        at_once = forecaster.route.quick or (straight and not shared)
-        chain = answer_at_once if at_once else answer
 
-        def work(units: Indices, rows: int) -> tuple[Scores, Any]:
-            limits, now, times = take(asked, chosen[units], rows)
-            with unoptimised(shared):
-                own = chain(forecaster, take(state, place[units], rows), now, limits, times, keep is not None)
-            if keep is not None and own.life is not None:
-                keep(units, own.life, shared)
-            return own.scores, own.accurate
+def scores_and_lives(
+    scorer: Scorer, filtered: Filtered, now: Floats, units: Indices
+) -> tuple[Scores, list[tuple[Indices, Life, bool]]]:
+    """`score` for some units, which are in ascending order; and their lives, chunk by chunk.
 
-        if not count:  # An empty table still has its columns.
-            return jax.tree.map(lambda leaf: np.asarray(leaf)[:0], work(units, rows))
+    A chunk has its rows of the result, its padded life, and whether it has the shared shape. Where a row
+    comes twice, the later life is the accurate one.
+    """
+    return _score(scorer, filtered, now, None, units, True, silent)
 
-        def report(done: float) -> None:
-            progress("Scoring", 1 - (1 - done) * len(units) / count)
 
-        return map_units(work, [(units, rows)], count, report, found)
-
-    def run_in_turn(state: ScorerState, units: Indices, places: Indices, wanted: Any, rows: int) -> None:
-        """The quick route on these rows, and the slow one where it falls short and they are `wanted`."""
-        nonlocal found
-        hard = np.flatnonzero(wanted)
-        if not is_small(total) and _has_quick_route(scorer):
-            found = run(state, units, places, rows, quick=True)
-            hard = hard[~found[1][units[hard]]]
-            # Units that have failed need no search, so they go together.
-            hard = hard[np.argsort(found[0].p_failed[units[hard]], kind="stable")]
-        if len(hard) or not count:
-            shared = is_small(len(hard)) and total < MANY_UNITS
-            rows = _SHARED_UNITS if shared else by_backend(_HARD_UNITS)
-            found = run(state, units[hard], places[hard], rows, shared=shared)
-
+def _score(
+    scorer: Scorer,
+    filtered: Filtered,
+    now: Floats | None,
+    times: Floats | None,
+    units: Indices,
+    with_lives: bool,
+    progress: Progress,
+) -> _Found:
+    total, each = len(filtered.likeliest.clock.time), (scorer._limits, np.nan if now is None else now)
+    limits, now = jax.tree.map(lambda leaf: np.broadcast_to(leaf, total), each)
+    scoring = _Scoring(scorer, (limits, now, times), with_lives)  # pyright: ignore[reportArgumentType]
     # A chunk's size follows the fleet's, so that it does not change from day to day.
-    rows, settled = chunk_size(total, most_units(scorer)), np.ones(count, bool)
-    places = np.flatnonzero(np.isin(filtered.contested, chosen))
-    contested = np.searchsorted(chosen, filtered.contested[places])
+    rows, settled = chunk_size(total, most_units(scorer)), np.ones(len(units), bool)
+    places = np.flatnonzero(np.isin(filtered.contested, units))
+    contested = np.searchsorted(units, filtered.contested[places])
     settled[contested] = False
-    run_in_turn(filtered.likeliest, np.arange(count), chosen, settled, rows)
-    if len(contested):
-        run_in_turn(filtered.rivals, contested, places, np.ones(len(contested), bool), rows // 32)
-    assert found is not None
-    return found[0]
+
+    def likeliest() -> _Found:
+        return scoring.by_either_route(filtered.likeliest, units, units, settled, rows, progress)
+
+    @double_precision()
+    def rivals() -> _Found:
+        wanted = np.ones(len(places), bool)
+        return scoring.by_either_route(filtered.rivals, places, units[contested], wanted, rows // 32, silent)
+
+    if not len(contested):
+        return likeliest()
+    if not settled.any():
+        return rivals()
+    with beside(rivals) as other:
+        return _placed(likeliest(), contested, other.result())
 
 
 def starting_levels(scorer: Scorer, state: ScorerState) -> Floats:

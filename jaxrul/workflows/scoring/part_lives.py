@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ...kernels.life.base import Life
 from ...kernels.scoring.evaluation import cdf_at, typical
 from ...kernels.scoring.limits import Limits
 from ...kernels.scoring.scorer import Scorer
@@ -14,7 +13,7 @@ from ..batching.chunks import as_slice, take
 from ..batching.padding import padded
 from ..batching.programs import unoptimised
 from .filtering import Filtered
-from .lives import score
+from .lives import scores_and_lives
 from .questions import scorer_for
 from .snapshot import FAILED, NEVER, Snapshot, as_certain
 
@@ -48,10 +47,7 @@ class PartLives:
     """
 
     def __init__(self, parts: Parts, units: Indices) -> None:
-        self._chunks: list[tuple[Indices, Life, bool]] = []
-        scores = score(
-            parts.scorer, parts.filtered, parts.now, only=units, keep=lambda *one: self._chunks.append(one)
-        )
+        scores, self._chunks = scores_and_lives(parts.scorer, parts.filtered, parts.now, units)
         self.scores = as_certain(as_certain(scores, parts.ended[units], FAILED), parts.unread[units], NEVER)
         self._ends = np.nan_to_num(scores.p_failed), np.nan_to_num(1 - scores.p_never)
         self.centre, self.width = np.empty((2, len(units)))
