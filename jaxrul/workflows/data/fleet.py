@@ -288,7 +288,7 @@ class Fleet:
         rows = np.repeat(self.offsets[picked] - offsets[:-1], lengths) + np.arange(offsets[-1])
         return replace(
             self,
-            units=self.units.gather(picked),
+            units=self.units[picked],
             offsets=offsets,
             times=self.times[rows],
             values=self.values[rows],

@@ -76,7 +76,8 @@ def minimise(
 
     lanes, point = len(point), point.copy()
     loss, gradient = guarded(point)
-    shape = 64 * -(-lanes // 64), 16 * -(-point.shape[1] // 16)  # So that few sizes are compiled.
+    # So that few sizes are compiled.
+    shape = 8 if lanes <= 8 else 64 * -(-lanes // 64), 16 * -(-point.shape[1] // 16)
     memory, direction = _empty_memory(np.zeros(shape)), np.zeros_like(point)
     active, converged = np.isfinite(loss), np.zeros(lanes, bool)
     moved, fresh = active.copy(), active.copy()

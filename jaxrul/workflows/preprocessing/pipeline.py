@@ -44,6 +44,7 @@ class Choice(NamedTuple):
     interpolated: Floats | None
     hold: Hold | None
     noisy: bool  # Whether readings never repeat unless their sensor is stuck, or an export holds them.
+    steps: UsualSteps | None = None  # Those of the readings that are left, if they were measured on the way.
 
     def saved_in(self, usual: UsualSteps) -> UsualSteps:
         held = None if self.hold is None else self.hold.time
@@ -56,13 +57,14 @@ def choose_preprocessing(fleet: Fleet, devices: Devices) -> tuple[Choice, Prepro
     found = devices.greatest(np.zeros(2) if own is None else own)
     interpolated = found if found[0] else None
     corners = fleet if interpolated is None else without_interpolated(fleet, interpolated)
-    if hold := usual_hold(corners, devices):
-        noisy = hold.fine
-    else:
-        noisy = (usual := measure_steps(corners, devices)) is not None and bool(usual.noisy)
+    hold = usual_hold(corners, devices)
+    usual = None if hold else measure_steps(corners, devices)
+    noisy = hold.fine if hold else usual is not None and bool(usual.noisy)
     choice = Choice(interpolated, hold, noisy)
     readings, repeats = without_repeats(
         corners, choice.saved_in(UsualSteps(0, 0, 0, 0)), Repeats.blank(len(fleet))
     )
     check_one_unit_of_measure(readings)
+    if not devices.greatest(float(readings is not corners)):
+        choice = choice._replace(steps=usual)
     return choice, Preprocessed(readings, repeats, len(fleet.times) - len(corners.times))

@@ -140,7 +140,14 @@ def _from_steps(gaps: Floats, changes: Floats, resolution: float) -> UsualSteps:
     return usual.replace(jump=edge + 9 * np.mean(misses[misses >= edge] - edge))
 
 
-def unusual_steps(fleet: Fleet, usual: UsualSteps, limit: float = OUTLYING) -> Indices:
+def are_unusual(fleet: Fleet, usual: UsualSteps, rows: Indices, limit: float = OUTLYING) -> Any:
+    """Whether the step to each of these readings is over `limit` standard deviations off."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        gaps, changes = (column[rows] - column[rows - 1] for column in (fleet.times, fleet.values))
+        return np.abs(usual.stretched(changes - float(usual.slope) * gaps)) > limit * usual.sd(gaps)
+
+
+def unusual_steps(fleet: Fleet, usual: UsualSteps, limit: float) -> Indices:
     """The readings whose step from their unit's reading before is over `limit` standard deviations off."""
     found, least = [np.zeros(0, np.int64)], limit * float(usual.noise * usual.setback)
     with np.errstate(over="ignore", invalid="ignore"):
@@ -149,8 +156,7 @@ def unusual_steps(fleet: Fleet, usual: UsualSteps, limit: float = OUTLYING) -> I
                 np.diff(column[start : start + _CHUNK + 1]) for column in (fleet.times, fleet.values)
             )
             changes -= float(usual.slope) * gaps
-            some = np.flatnonzero(np.abs(changes) > least)  # A cheap test first, which few pass.
-            far = np.abs(usual.stretched(changes[some])) > limit * usual.sd(gaps[some])
-            found.append(start + 1 + some[far])
+            some = start + 1 + np.flatnonzero(np.abs(changes) > least)  # A cheap test first, which few pass.
+            found.append(some[are_unusual(fleet, usual, some, limit)])
     rows = np.concatenate(found)
     return rows[fleet.offsets[np.searchsorted(fleet.offsets, rows)] != rows]

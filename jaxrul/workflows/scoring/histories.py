@@ -24,7 +24,7 @@ from ..data.sampling import spread_sample
 from ..errors import InputError
 from ..preprocessing.pipeline import choose_preprocessing, preprocess
 from ..preprocessing.seasons import describe_season, find_season, with_season
-from ..preprocessing.step_scale import measure_steps, unusual_steps
+from ..preprocessing.step_scale import are_unusual, measure_steps, unusual_steps
 from ..preprocessing.unit_of_measure import on_one_scale
 from .filtering import filter_histories
 from .measurement import as_wear
@@ -197,13 +197,15 @@ def read_histories(
             dropped.append(f"The fit leaves out the repeats of a stuck sensor, in {stuck:,} of the units.")
 
     def screen(fleet: Fleet, season: Season | None, sign: int | None) -> Histories:
-        if choice is None or (usual := measure_steps(fleet, devices)) is None:
+        measured = None if choice is None or season is not None else choice.steps
+        if choice is None or (usual := measured or measure_steps(fleet, devices)) is None:
             return Histories(fleet, None, None, None, season)
         usual, sign = choice.saved_in(usual), sign or (1 if usual.slope >= 0 else -1)
-        fleet, cautions = on_one_scale(fleet, usual, unusual_steps(fleet, usual))
-        suspects = np.unique(
-            np.searchsorted(fleet.offsets, unusual_steps(fleet, usual, _SUSPECT), "right") - 1
-        )
+        rows = unusual_steps(fleet, usual, _SUSPECT)
+        fleet, cautions = on_one_scale(fleet, usual, rows[are_unusual(fleet, usual, rows)])
+        if cautions:
+            rows = unusual_steps(fleet, usual, _SUSPECT)
+        suspects = np.unique(np.searchsorted(fleet.offsets, rows, "right") - 1)
         events, shifts = classify(pilot_scorer(usual, sign), fleet, suspects)
         endings = sign * _last_jumps(fleet, events)
         common = devices.greatest(_common_jump(fleet, sign * shifts + endings))

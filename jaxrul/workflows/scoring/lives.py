@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from ...kernels.backends import settings
 from ...kernels.life.base import Life
 from ...kernels.processes import members_of
 from ...kernels.scoring.forecaster import answer, answer_at_once
@@ -162,6 +163,8 @@ def _score(
     scoring = _Scoring(scorer, (limits, now, times), with_lives)  # pyright: ignore[reportArgumentType]
     # A chunk's size follows the fleet's, so that it does not change from day to day.
     rows, settled = chunk_size(total, most_units(scorer)), np.ones(len(units), bool)
+    if not is_small(total) and rows >= total and settings().tiled:
+        rows //= 2  # A program in tiles runs on one core.
     places = np.flatnonzero(np.isin(filtered.contested, units))
     contested = np.searchsorted(units, filtered.contested[places])
     settled[contested] = False

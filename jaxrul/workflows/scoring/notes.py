@@ -71,51 +71,56 @@ def unit_notes(known: Snapshot, remark: str | None = None) -> pl.Series:
         "seen": np.where(log.seen > last_readings(fleet)[0], log.seen, np.nan),
         "failure": known.failures,
     }
-    notes = pl.repeat(remark, len(fleet), dtype=pl.String, eager=True)
+    notes = pl.Series([remark], dtype=pl.String).new_from_index(0, len(fleet))
     units = np.flatnonzero((outliers > 0) | np.any([~np.isnan(times) for times in moments.values()], axis=0))
     if not len(units):
         return notes
-    chosen = fleet.select(units)
-    frame = pl.DataFrame(
-        {
-            name: _moments(chosen, times[units], 5 if name == "change" else 10)
-            for name, times in moments.items()
-        }
-    ).with_columns(
-        former_life=_text("%.4g", events.former_life[units]),
-        shift_size=_text("%+.3g", events.shift_size[units]),
-        shifts=events.shifts[units].astype(np.int64),
-        outliers=outliers[units].astype(np.int64),
-        real=_text("%.0f%%", 100 * np.clip(1 - probability[units], 0.01, 0.99)),
-    )
-    earlier_shifts = (
-        pl.when(pl.col("shifts") > 1).then(pl.format(", the last of {}", "shifts")).otherwise(pl.lit(""))
-    )
-    runs = pl.when(pl.col("outliers") > 1).then(pl.format("{} times", "outliers"))
-    last_run = pl.when(pl.col("outliers") > 1).then(pl.format("last {}", "outlier")).otherwise("outlier")
-    left_out = pl.concat_str(
-        pl.lit("outlier left out"),
-        pl.concat_str(runs, last_run, separator=", ", ignore_nulls=True),
-        separator=" ",
-    )
-    parts = [
-        pl.format(
-            "renewed {}, after a life of {}", "renewal", pl.col("former_life").fill_null("unknown length")
-        ),
-        pl.format("level shift: stepped by {} {}{}", "shift_size", "shift", earlier_shifts),
-        pl.when(pl.col("outliers") > 0).then(left_out.str.strip_chars_end()),
-        pl.format("sensor stuck on one value, last {}: its repeats are left out", "stuck"),
-        pl.format("unconfirmed jump {}: the life gives it a {} chance of being real", "undecided", "real"),
-        pl.format(
+    chosen = fleet if fleet.origins is None else fleet.select(units)
+    columns = {
+        name: _moments(chosen, times[units], 5 if name == "change" else 10)
+        for name, times in moments.items()
+        if not np.isnan(times[units]).all() or (name == "outlier" and np.any(outliers > 0))
+    }
+    parts = {
+        "renewal": lambda: _renewal(events.former_life[units]),
+        "shift": lambda: _level_shift(events.shift_size[units], events.shifts[units]),
+        "outlier": lambda: _outliers(outliers[units]),
+        "stuck": lambda: pl.format("sensor stuck on one value, last {}: its repeats are left out", "stuck"),
+        "undecided": lambda: _unconfirmed(probability[units]),
+        "change": lambda: pl.format(
             "change point {}: it wears faster than the model expects, and the life allows for it", "change"
         ),
-        pl.format("last row marked bad or off the scale, but still in service {}", "seen"),
-        pl.format("recorded as failed {}", "failure"),
-        pl.lit(remark, pl.String),
-    ]
-    return notes.scatter(
-        units, frame.select(pl.concat_str(parts, separator="; ", ignore_nulls=True)).to_series()
-    )
+        "seen": lambda: pl.format("last row marked bad or off the scale, but still in service {}", "seen"),
+        "failure": lambda: pl.format("recorded as failed {}", "failure"),
+    }
+    # An expression takes longer to build and plan than to run, so only those that some unit needs are made.
+    needed = [part() for name, part in parts.items() if name in columns]
+    joined = pl.concat_str(*needed, pl.lit(remark, pl.String), separator="; ", ignore_nulls=True)
+    return notes.scatter(units, pl.DataFrame(columns).select(joined).to_series())
+
+
+def _renewal(former_lives: Floats) -> pl.Expr:
+    length = _text("%.4g", former_lives).fill_null("unknown length")
+    return pl.format("renewed {}, after a life of {}", "renewal", length)
+
+
+def _level_shift(sizes: Floats, counts: Floats) -> pl.Expr:
+    count = pl.lit(pl.Series(counts.astype(np.int64)))
+    earlier = pl.when(count > 1).then(pl.format(", the last of {}", count)).otherwise(pl.lit(""))
+    return pl.format("level shift: stepped by {} {}{}", _text("%+.3g", sizes), "shift", earlier)
+
+
+def _outliers(counts: Floats) -> pl.Expr:
+    count = pl.lit(pl.Series(counts.astype(np.int64)))
+    runs = pl.when(count > 1).then(pl.format("{} times", count))
+    last_run = pl.when(count > 1).then(pl.format("last {}", "outlier")).otherwise("outlier")
+    when = pl.concat_str(runs, last_run, separator=", ", ignore_nulls=True)
+    return pl.when(count > 0).then(pl.format("outlier left out {}", when).str.strip_chars_end())
+
+
+def _unconfirmed(probabilities: Floats) -> pl.Expr:
+    real = _text("%.0f%%", 100 * np.clip(1 - probabilities, 0.01, 0.99))
+    return pl.format("unconfirmed jump {}: the life gives it a {} chance of being real", "undecided", real)
 
 
 def count_notes(parts: Iterable[pl.DataFrame]) -> list[str]:
