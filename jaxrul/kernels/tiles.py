@@ -46,7 +46,8 @@ def as_one_function(function: Callable[[], Any]) -> Any:
         touched = sum(one.ravel()[0].astype(jnp.float32) for one in given)
         return [touched, *jax.core.eval_jaxpr(traced.jaxpr, consts)]  # pyright: ignore[reportAttributeAccessIssue]
 
-    results = jax.jit(whole)(*itertools.compress(traced.consts, passed))
+    # XLA would move a constant input into the call, and so leave that input unread.
+    results = jax.jit(whole)(*jax.lax.optimization_barrier(list(itertools.compress(traced.consts, passed))))
     mark: Any = set_xla_metadata
     marked = mark(results, xla_cpu_small_call="true", inlineable="false")
     # Without the barrier, JAX would drop the sum that nothing uses, and the reads with it.

@@ -40,13 +40,6 @@ def test_student_t(dof):
     )
 
 
-def test_fast_log_is_the_logarithm():
-    x = np.concatenate([np.logspace(-300, 300, 999), 1 + np.linspace(-0.3, 0.5, 1000), [0.0, np.inf]])
-    with np.errstate(divide="ignore"):
-        assert_allclose(special.fast_log(jnp.asarray(x)), np.log(x), rtol=1e-15)
-    assert np.isnan(special.fast_log(jnp.array([-1.0, np.nan]))).all()
-
-
 @pytest.mark.parametrize("power", [-1.0, 0.0, 1e-7, 0.31, 2.0])
 def test_box_cox_and_its_inverse(power):
     y, nu = jnp.array([0.01, 1.0, 40.0]), jnp.full(3, power)

@@ -1,12 +1,18 @@
 """The CPU-only tuning changes no answer."""
 
+import warnings
+
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy.testing import assert_allclose
 
 import jaxrul
+from jaxrul.kernels.arrays import kernel
+from jaxrul.kernels.tiles import tile_by_tile
 from jaxrul.workflows.batching import programs
+from jaxrul.workflows.batching.backend import double_precision
 from tests.fleets import paths, simulated
 
 MODEL = jaxrul.Wiener(1.0, 0.4, 0.04, 0.3, jaxrul.Power(1.1), dof=8.0)
@@ -19,7 +25,14 @@ def test_many_units_filter_alike_with_and_without_tiles(monkeypatch):
     def answers():
         readings = jaxrul.Readings(times, values)
         slopes = jax.grad(lambda model: jaxrul.log_likelihood(model, readings).sum())(MODEL)
-        return jaxrul.kalman_filter(MODEL, readings), jaxrul.log_likelihood(MODEL, readings), slopes
+        mapped = jax.jit(jax.vmap(lambda drift: jaxrul.log_likelihood(MODEL.replace(drift=drift), readings)))
+        within_jit = mapped(np.array([0.9, 1.1]))
+        return (
+            jaxrul.kalman_filter(MODEL, readings),
+            jaxrul.log_likelihood(MODEL, readings),
+            slopes,
+            within_jit,
+        )
 
     tiled = answers()
     monkeypatch.setenv("JAXRUL_NO_TILES", "1")
@@ -42,6 +55,19 @@ def test_a_fit_is_alike_with_and_without_tiles(monkeypatch):
     assert_allclose(
         list(jaxrul.fit(fleet, "linear").parameters.values()), list(tiled.parameters.values()), rtol=1e-6
     )
+
+
+def test_a_program_that_xla_cannot_tile_runs_without_tiles():
+    @kernel
+    def ordered(rows):
+        return tile_by_tile(jnp.sort, rows)
+
+    rows = np.random.default_rng(0).normal(size=(512, 5))
+    with double_precision(), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        assert_allclose(ordered(rows), np.sort(rows))
+    if jax.__version__.startswith("0.10."):  # A later release may manage a sort.
+        assert ["costs only time" in str(one.message) for one in caught] == [True]
 
 
 def test_the_tiled_filter_lowers_for_cuda():

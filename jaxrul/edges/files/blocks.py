@@ -12,10 +12,11 @@ import polars as pl
 from ...workflows.tables import Table
 from ...workflows.tables.batches import Indivisible
 from . import limits
+from .decoding import count_lines
 from .jsonlines import is_json
 from .streams import GZIP, PARQUET, ZIP
 
-BLOCK_BYTES = 32 << 20
+BLOCK_BYTES = 12 << 20
 _HEAD_BYTES = 1 << 16
 _PACKED_ROW_BYTES = 8
 
@@ -49,13 +50,13 @@ def tables_of(
         raise Indivisible
     yield first
     above = first.row_numbers()[0] - 1
-    header, skipped = b"".join(itertools.islice(io.BytesIO(text), above)), text.count(b"\n") - above
+    header, skipped = b"".join(itertools.islice(io.BytesIO(text), above)), count_lines(text) - above
     for text in blocks:
         table = parse(header + text, first.separator)
         if table.names != first.names or (table.height and table.row_numbers()[0] <= above):
             raise Indivisible
         yield replace(table, rows=table.rows + skipped)
-        skipped += text.count(b"\n")
+        skipped += count_lines(text)
 
 
 def _blocks(file: io.BufferedReader, source: str) -> Iterator[bytes]:

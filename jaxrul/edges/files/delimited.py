@@ -12,6 +12,7 @@ from ...workflows.errors import InputError
 from ...workflows.tables import Table, names
 from ...workflows.tables.table import option, shown
 from . import limits, separators
+from .decoding import count_lines
 from .formulas import unescape
 from .grids import body_table
 from .header import SAMPLE_ROWS, Hints, find_header
@@ -45,7 +46,7 @@ def read_delimited(data: bytes, source: str, separator: str | None, hints: Hints
             "Readings need a time and a value. If the cells are parted in an unusual way, "
             f"give {option('separator')}."
         )
-    limits.check_shape(source, data.count(b"\n"), width, len(data))
+    limits.check_shape(source, count_lines(data), width, len(data))
     if spaced:
         cells = _between_spaces(data, separators.spaced_pattern(lines), header.start, width, source)
     else:

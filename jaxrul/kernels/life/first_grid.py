@@ -102,7 +102,7 @@ def _rough_times(parts: Array, correlation: Array | None, nodes: int, reach: flo
 
 @kernel
 def quantiles_on_grid(
-    grid: tuple[OnGrid, OnGrid, OnGrid, Float[Array, "2 system"]], correlation: Array | None, wanted: Array
+    grid: tuple[OnGrid, OnGrid, OnGrid, Float[Array, "2 system"]], correlation: Array | None, wanted: Any
 ) -> tuple[Float[Array, "quantile system"], Float[Array, "gap system"]]:
     """Each system's quantiles, and 1 for each gap that needs more times. The first and last are outside.
 

@@ -135,6 +135,8 @@ def answer_at_once(
     if state.hypotheses.weight.shape[1] > 1 or (limits.opposite is not None and not forecaster.route.quick):
         return answer(forecaster, state, now, limits, times, with_life)
     size = TILE if forecaster.route.quick else _QUADRATURE_TILE
-    return tile_by_tile(
-        lambda units: answer(forecaster, *units, with_life), (state, now, limits, times), size
-    )
+
+    def tile(units: tuple[ScorerState, Any, Limits, Any]) -> Answer:
+        return answer(forecaster, *units, with_life)
+
+    return tile_by_tile(tile, (state, now, limits, times), size)

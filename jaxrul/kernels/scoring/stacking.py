@@ -68,12 +68,17 @@ def map_needed(function: Callable[[Any], Any], stacked: Any, needed: Any) -> lis
             results.append(function(pick(stacked, index)) if needed[index] else results[-1])
         return results
 
+    def arrays_of(index: Any) -> Any:
+        return eqx.filter(function(pick(stacked, index)), eqx.is_array)
+
     def visit(previous: Any, index: Any) -> tuple[Any, Any]:
         wanted = jnp.asarray(needed)[index] | (index == 0)
-        result = jax.lax.cond(wanted, lambda: function(pick(stacked, index)), lambda: previous)
+        result = jax.lax.cond(wanted, lambda: arrays_of(index), lambda: previous)
         return result, result
 
-    shapes = jax.eval_shape(lambda: function(pick(stacked, 0)))
+    # A user's trend may hold functions, which a loop cannot carry.
+    result = eqx.filter_eval_shape(lambda: function(pick(stacked, 0)))
+    shapes, rest = eqx.partition(result, lambda leaf: isinstance(leaf, jax.ShapeDtypeStruct))
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
     results = jax.lax.scan(visit, blank, jnp.arange(len(needed)))[1]
-    return [pick(results, index) for index in range(len(needed))]
+    return [eqx.combine(pick(results, index), rest) for index in range(len(needed))]

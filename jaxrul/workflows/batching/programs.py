@@ -42,7 +42,8 @@ class _Call(NamedTuple):
 
 class _Program(NamedTuple):
     call: Callable[..., Any]
-    results: Any  # Their tree structure.
+    results: Any  # Their tree structure,
+    others: Any = None  # and if a user's trend holds functions, those.
 
 
 _programs: dict[Any, _Program] = {}
@@ -76,7 +77,8 @@ def run(kernel: Any, args: tuple[Any, ...], kwargs: dict[str, Any], optimised: b
             if key not in _programs:
                 _programs[key] = _obtain(kernel, leaves, call)
     program = _programs[key]
-    return jax.tree.unflatten(program.results, program.call(*filter(eqx.is_array, leaves)))
+    results = jax.tree.unflatten(program.results, program.call(*filter(eqx.is_array, leaves)))
+    return results if program.others is None else eqx.combine(results, program.others)
 
 
 def _obtain(kernel: Any, leaves: list[Any], call: _Call) -> _Program:
@@ -88,7 +90,7 @@ def _obtain(kernel: Any, leaves: list[Any], call: _Call) -> _Program:
         return program
     program = _compile(kernel, leaves, call)
     # Tracing imports modules, which may have changed on disk meanwhile.
-    if name := name_of(function, arguments, call):
+    if program.others is None and (name := name_of(function, arguments, call)):
         _store(program, home / name)
     return program
 
@@ -115,8 +117,9 @@ def _compile_as_set(kernel: Any, leaves: list[Any], call: _Call) -> _Program:
         args, kwargs = jax.tree.unflatten(
             call.tree, [next(traced) if eqx.is_array(one) else one for one in leaves]
         )
-        results, structure = jax.tree.flatten(kernel(*args, **kwargs))
-        structures.append(structure)
+        numbers, others = eqx.partition(kernel(*args, **kwargs), eqx.is_array_like)
+        results, structure = jax.tree.flatten(numbers)
+        structures.append((structure, others if jax.tree.leaves(others) else None))
         return results
 
     # What comes out of JAX's own cache cannot be stored again, so a new name keeps this program out of it.
@@ -125,7 +128,7 @@ def _compile_as_set(kernel: Any, leaves: list[Any], call: _Call) -> _Program:
         lowered = jax.jit(flat).lower(*arrays)
     options = _compiler_options(call, sum(array.size for array in arrays))
     with jax_internals.bypassing_jax_cache():
-        return _Program(lowered.compile(options), structures[0])
+        return _Program(lowered.compile(options), *structures[0])
 
 
 def _compiler_options(call: _Call, numbers: int) -> dict[str, Any]:
