@@ -140,16 +140,20 @@ def on_device(array: Any) -> Any:
     return jax.device_put(copy)
 
 
-def over_units(function: Callable[[Any, Any], Any], shared: Any, units: Any) -> Any:
-    """`function(shared, units)`, for a kernel that treats each unit, on the first axis of `units`, alone."""
+def over_units(function: Callable[[Any, Any], Any], shared: Any, units: Any, elementwise: bool) -> Any:
+    """`function(shared, units)`, for a kernel that treats each unit, on the first axis of `units`, alone.
+
+    Only an `elementwise` one is marked. A sum or a product of matrices needs options of the compiler.
+    """
     count = jax.tree.leaves(units)[0].shape[0]
     if not (_tiled() and isinstance(count, int) and count >= _MANY_UNITS):
         return function(shared, units)
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((shared, units))):  # pyright: ignore[reportAttributeAccessIssue]
-        return _traced_tiles((shared, units), function=function, count=count)
-    return _joined(
-        in_two(lambda half: _tiles(function, shared, units, np.asarray(half, np.int32), 2, True)), count
-    )
+        if elementwise:
+            return _traced_tiles((shared, units), function=function, count=count)
+        return _joined([_tiles(function, shared, units, jnp.int32(0), 1, False)], count)
+    halves = in_two(lambda half: _tiles(function, shared, units, np.asarray(half, np.int32), 2, elementwise))
+    return _joined(halves, count)
 
 
 @eqx.filter_custom_jvp

@@ -39,6 +39,21 @@ def test_many_units_filter_alike_with_and_without_tiles(monkeypatch):
     assert eqx.tree_equal(tiled, answers(), rtol=1e-10, atol=1e-12)
 
 
+class Ramps(eqx.Module):
+    knots: jax.Array
+
+    def __call__(self, t):
+        return jnp.sum(jnp.sort(jax.nn.softplus(t - self.knots)))
+
+
+def test_a_trend_that_xla_cannot_tile_filters_many_units():
+    model = MODEL.replace(trend=Ramps(jnp.linspace(0.0, 9.0, 40)), drift=0.02, drift_cov=1e-5)
+    times, values, _, _ = paths(0, units=17_001, readings=6)
+    few = jaxrul.log_likelihood(model, jaxrul.Readings(times[:9], values[:9]))
+    for likelihood in (jaxrul.log_likelihood, jax.jit(jaxrul.log_likelihood)):
+        assert_allclose(likelihood(model, jaxrul.Readings(times, values))[:9], few, rtol=1e-10)
+
+
 def test_readings_do_not_change_with_the_array_that_they_came_from():
     values = np.ones((2**14, 64))
     readings = jaxrul.Readings(np.arange(64.0), values)

@@ -25,6 +25,7 @@ def test_an_unknown_compiler_option_costs_no_other(monkeypatch):
 
     monkeypatch.setattr(jax.stages.Lowered, "compile", record)
     monkeypatch.setattr(programs, "QUICK_COMPILATION", {"xla_cpu_gone": False}, raising=False)
+    monkeypatch.setattr(programs, "OWN_REDUCTIONS", {"xla_cpu_also_gone": ""})
     with double_precision(), programs.unoptimised():
         assert kernel(lambda x: 2 * x)(np.ones(())) == 2
     assert accepted[-1] == {"xla_backend_optimization_level": 0}

@@ -2,7 +2,6 @@
 
 import abc
 import dataclasses
-import operator
 from collections.abc import Mapping
 from dataclasses import KW_ONLY
 from typing import TYPE_CHECKING, Any, Self
@@ -107,9 +106,14 @@ class Process(Declared):
         apart = (
             len(readings.shape) == 1 and self.shape == () and (state is None or state.shape == readings.shape)
         )
-        return (over_units if apart and not history else operator.call)(
-            run, (self, history), (readings, state)
-        )
+        if apart and not history:
+            return over_units(run, (self, history), (readings, state), self._is_elementwise)
+        return run((self, history), (readings, state))
+
+    @property
+    def _is_elementwise(self) -> bool:
+        """Whether its filter is known to be elementwise arithmetic alone, as that of every built-in is."""
+        return type(self).__module__.startswith(f"{__package__}.")
 
     def blank_state(self, count: int) -> Any:
         """A NumPy state of NaN for this many units, which workflows fill in."""

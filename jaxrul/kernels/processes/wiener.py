@@ -23,7 +23,7 @@ from ..readings import Readings
 from ..scans import fold_readings
 from ..simulation.origin import sample_levels
 from ..state import State
-from ..trends import Linear, increments, parts, term_count, trend_shape
+from ..trends import Linear, built_in_trends, increments, parts, term_count, trend_shape
 from .base import SingleProcess
 from .effects import LogLinear
 from .service import UsualSteps
@@ -153,6 +153,11 @@ class Wiener(SingleProcess):
     @property
     def is_straight(self) -> bool:
         return isinstance(self.trend, Linear)
+
+    @property
+    def _is_elementwise(self) -> bool:
+        built_in = built_in_trends().values()
+        return super()._is_elementwise and all(type(part) in built_in for part in parts(self.trend))
 
     @property
     def covariates(self) -> tuple[str, ...]:
