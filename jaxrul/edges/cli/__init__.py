@@ -14,6 +14,7 @@ from .backtest import backtest
 from .console import Command, Group, say, tolerate_any_encoding
 from .fit import fit
 from .life import life
+from .memory import share_arenas
 from .predict import predict
 from .report import report
 from .simulate import simulate
@@ -43,6 +44,7 @@ def main() -> None:
     """Run the command line. Bad input exits 2 with one message."""
     gc.set_threshold(200_000)  # Importing and tracing make many objects, and nearly all of them last.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Matrices are small, and idle threads spin.
+    share_arenas()
     tolerate_any_encoding()
     warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
     try:

@@ -12,7 +12,7 @@ import polars as pl
 
 from ..errors import InputError
 
-MEMORY_BYTES = 32 << 20
+MEMORY_BYTES = 16 << 20
 
 Stored = Callable[[], pl.DataFrame]
 """Fetches a frame from a spool that is still open."""
