@@ -25,7 +25,7 @@ _GRID = 12  # The times that a round adds.
 _WINDOW = _GRID + 3  # With the times before 0, at 0 and at infinity.
 _MOST_ROUNDS = 12
 _LONGEST = 600.0  # In log time.
-_CHUNK = 12_288  # The parts in one call of a kernel, unless there are few.
+_CHUNK, _SMALL_CHUNK = 16_384, 1024  # The parts in one call of a kernel; and where two such calls will do.
 _BLOCK = 4  # The chunks of each fleet whose lives are kept at once, by each thread.
 
 
@@ -64,7 +64,7 @@ class _Block:
     def run(self, function: Callable[[Any, Any], Any], columns: Any) -> Any:
         """A kernel of arrays over systems and their correlation, on a fixed number of systems at a time."""
         width, count, found = len(self.places), jax.tree.leaves(columns)[0].shape[-1], []
-        rows = max(1, (by_backend(_CHUNK) if 2 * count * width > _CHUNK else _CHUNK // 16) // width)
+        rows = max(1, (by_backend(_CHUNK) if count * width > 2 * _SMALL_CHUNK else _SMALL_CHUNK) // width)
         rows = 1 << (rows.bit_length() - 1)
         for start in range(0, count, rows):
             chunk = jax.tree.map(partial(_stretch, start=start, length=rows), columns)

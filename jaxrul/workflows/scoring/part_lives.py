@@ -17,7 +17,7 @@ from .lives import scores_and_lives
 from .questions import scorer_for
 from .snapshot import FAILED, NEVER, Snapshot, as_certain
 
-_FEW = 16  # If no more than one in so many of a chunk's units are asked for, they are taken out of it.
+_FEW = 16, 4  # If no more than one in so many of a chunk's units are asked for, they are taken out of it.
 
 
 class Parts(NamedTuple):
@@ -64,8 +64,9 @@ class PartLives:
             asked = np.flatnonzero(places >= 0)
             if not len(asked):
                 continue
-            if not shared and len(asked) * _FEW <= size >= 256:
-                life = take(jax.tree.map(np.asarray, life), asked, size // _FEW)
+            fewer = [size // few for few in _FEW if len(asked) <= size // few]
+            if not shared and size >= 256 and fewer:
+                life = take(jax.tree.map(np.asarray, life), asked, fewer[0])
                 places, asked = places[asked], np.arange(len(asked))
             with unoptimised(shared):
                 cdf = cdf_at(life, times[:, as_slice(padded(columns[places], life.shape[0]))], shared)
