@@ -28,8 +28,6 @@ _COUNTED = {
 
 def _text(pattern: str, numbers: Floats) -> pl.Series:
     """Numbers in a printf format, and null for NaN."""
-    if np.isnan(numbers).all():
-        return pl.Series(dtype=pl.String).clear(len(numbers))
     distinct, places = np.unique(numbers, return_inverse=True)
     texts = pl.Series(np.char.mod(pattern, distinct).astype(str), dtype=pl.String).gather(places)
     return texts.scatter(np.flatnonzero(np.isnan(numbers)), None)

@@ -43,8 +43,8 @@ def fit_auto(
         if block > 1 and held.lone:  # A long swing near either end passes for a curve.
             tried = without_weak_curves(tried)
         # Where there is no wear to see, a curve could only be fitted to the noise.
-        null = no_wear.fit_null(held)
-        if unworn := bool(tried) and held.censored and not no_wear.shows_wear(fitted, null):
+        null = no_wear.fit_null(held) if tried and held.censored else None
+        if unworn := null is not None and not no_wear.shows_wear(fitted, null):
             tried = [fullest_line(tried)]
         # With too few readings to hold any out, the simplest kind stands untested.
         pairs = zip(tried, weigh(tried, held, large), strict=True) if tried else [(fitted[0], 1.0)]
@@ -53,7 +53,7 @@ def fit_auto(
             for kind, weight in pairs
             if weight
         ]
-        if unworn and not large:
+        if null is not None and unworn and not large:
             chosen = no_wear.weighted_lines(chosen[0][0], null)
         members = [Member(kind.name, kind.model, weight, kind, kind.error) for kind, weight in chosen]
         best = max(members, key=lambda one: one.weight)
