@@ -56,7 +56,7 @@ def main():
     # FD002 and FD004 fly at six operating points, and the others at one.
     columns = {"sensors": COLUMNS[5:], "condition": SETTINGS if np.ptp(train[:, 2]) > 1 else []}
 
-    fit = jaxrul.fit(jaxrul.Fleet.from_frame(training, failed="failed", **columns))
+    fit = jaxrul.fit(jaxrul.Fleet.from_frame(training, failed="failed", **columns), "linear")
     table = jaxrul.predict(
         fit.model, jaxrul.Fleet.from_frame(pl.DataFrame(test, COLUMNS, orient="row"), **columns)
     )

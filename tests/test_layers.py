@@ -79,7 +79,7 @@ import jax
 before = dict(jax.config.values)
 import jaxrul
 [getattr(jaxrul, name) for name in jaxrul.__all__]
-model = jaxrul.fit(jaxrul.read_fleet("examples/fleet.csv")).model
+model = jaxrul.fit(jaxrul.read_fleet("examples/fleet.csv"), "linear").model
 assert model.drift.dtype == "float64"
 assert {name: jax.config.values[name] for name in before} == before
 """

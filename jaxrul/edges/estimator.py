@@ -52,7 +52,7 @@ class RemainingLife(RegressorMixin, TransformerMixin, BaseEstimator):
     def __init__(
         self,
         threshold: Any = None,
-        kind: str = "linear",
+        kind: str | None = None,
         *,
         unit: str | None = None,
         time: str | None = None,

@@ -44,14 +44,14 @@ def test_a_change_of_pace_is_found_alike_in_batches():
 def test_a_last_jump_may_be_the_start_of_a_runaway():
     times, values, _ = wearing(0, lambda t: t)
     values[0, -1] += 1.0
-    table = jaxrul.predict(jaxrul.fit(fleet := fleet_of(times, values)).model, fleet, 10.0)
+    table = jaxrul.predict(jaxrul.fit(fleet := fleet_of(times, values), "linear").model, fleet, 10.0)
     at_that_pace = (10 - values[0, -1]) / (values[0, -1] - values[0, -2])
     assert table["rul_q05"][0] < 1.2 * at_that_pace and table["rul_q50"][0] > 100
 
 
 def test_a_standstill_between_readings_is_no_renewal():
     times, values, _ = wearing(0, lambda t: t)
-    model = jaxrul.fit(fleet_of(times, values)).model
+    model = jaxrul.fit(fleet_of(times, values), "linear").model
     times[0, 10:] += 400
     note = jaxrul.predict(model, fleet_of(times, values), 10.0)["note"][0]
     assert "renewed" not in (note or "")

@@ -74,12 +74,3 @@ def test_a_file_split_at_its_accident_gives_the_answer_of_one_run(name, flags, c
         rows.filter(batch).write_csv(tmp_path / "batch.csv")
         table = table_of(tmp_path / "batch.csv", *flags, "--state", tmp_path / "state.parquet")
     assert_frame_equal(table, table_of(FIELD / name, *flags))
-
-
-def test_the_released_name_of_the_flag_still_works_out_of_the_help():
-    old, new = (
-        table_of(FIELD / "fault_code.csv", "--threshold", 8, "--kind", "plain", flag)
-        for flag in ("--no-accidents", "--no-anomalies")
-    )
-    assert_frame_equal(old, new)
-    assert old["note"].count() == 0 and "accidents" not in run("predict", "--help")[0]

@@ -22,7 +22,7 @@ def filled(values, hold):
 
 
 def scored(times, values):
-    fit = jaxrul.fit(fleet := fleet_of(times, values), threshold=10.0)
+    fit = jaxrul.fit(fleet := fleet_of(times, values), "linear", threshold=10.0)
     return jaxrul.predict(fit.model, fleet, 10.0), fit
 
 

@@ -73,7 +73,7 @@ def test_a_renewal_starts_the_age_again_and_the_earlier_life_teaches_the_fit(sha
 
 def test_a_jump_toward_failure_is_allowed_for_and_believed_as_it_lasts():
     times, values = history(2)
-    model, chances = jaxrul.fit(fleet_of(times, values)).model, []
+    model, chances = jaxrul.fit(fleet_of(times, values), "linear").model, []
     for count in (1, 2, 4, 8):
         jumped = values[:1] + 60.0 * (np.arange(40) >= 40 - count)
         row = jaxrul.predict(model, fleet_of(times[:1], jumped), LIMIT).row(0, named=True)
@@ -151,11 +151,11 @@ def test_the_treatment_can_be_turned_off():
     times, values = history(6)
     values[3, 20] += 400
     fleet = fleet_of(times, values)
-    fit = jaxrul.fit(fleet, anomalies=False)
+    fit = jaxrul.fit(fleet, "linear", anomalies=False)
     assert_allclose(
         fit.log_likelihood, jaxrul.log_likelihood(fit.model, jaxrul.Readings(times, values)).sum()
     )
-    table = jaxrul.predict(model := jaxrul.fit(fleet).model, fleet, 50.0, anomalies=False)
+    table = jaxrul.predict(model := jaxrul.fit(fleet, "linear").model, fleet, 50.0, anomalies=False)
     assert_allclose(table["level"], jaxrul.kalman_filter(model, jaxrul.Readings(times, values)).level)
     assert table["note"].count() == 0 and table["first_crossed"][3] == times[3, 20]
     assert jaxrul.predict(model, fleet, 50.0)["first_crossed"][3] != times[3, 20]

@@ -22,12 +22,12 @@ def dated(seed, period="yearly", size=0.0, cycles=2.5, **settings):
 @pytest.mark.parametrize("period", HOURS)
 def test_a_swing_is_found_reported_saved_and_not_taken_for_wear(period, tmp_path):
     calm, swinging = dated(0, period), dated(0, period, 3.0)
-    fit = jaxrul.fit(swinging, threshold=25.0)
+    fit = jaxrul.fit(swinging, "linear", threshold=25.0)
     assert f"{period} swing of ±" in fit.summary()
     jaxrul.save(fit.model, tmp_path / "model.json")
     found = jaxrul.predict(jaxrul.load(tmp_path / "model.json"), swinging, 25.0)
     assert_allclose(
-        found["rul_q50"], jaxrul.predict(jaxrul.fit(calm).model, calm, 25.0)["rul_q50"], rtol=0.03
+        found["rul_q50"], jaxrul.predict(jaxrul.fit(calm, "linear").model, calm, 25.0)["rul_q50"], rtol=0.03
     )
 
 
@@ -55,4 +55,4 @@ def test_a_season_can_be_forced_or_turned_off():
     forced = jaxrul.fit(short, "plain", season="yearly").model.season
     assert_allclose(np.hypot(forced.cosines[0], forced.sines[0]), 3.0, rtol=0.15)
     with pytest.raises(InputError, match="needs dates"):
-        jaxrul.fit(fleet_of(*paths(0)[:2]), season="yearly")
+        jaxrul.fit(fleet_of(*paths(0)[:2]), "linear", season="yearly")

@@ -19,7 +19,7 @@ def falling(seed, units=8):
 
 
 def scored(times, values, threshold=LIMIT):
-    fit = jaxrul.fit(fleet := fleet_of(times, values), threshold=threshold)
+    fit = jaxrul.fit(fleet := fleet_of(times, values), "linear", threshold=threshold)
     return jaxrul.predict(fit.model, fleet, threshold), " ".join(fit.notes)
 
 
@@ -74,7 +74,7 @@ def test_coarse_readings_repeat_without_being_stuck():
 
 def test_stuck_sensors_give_the_same_answer_a_reading_at_a_time():
     times, values = falling(2)
-    model, state = jaxrul.fit(fleet_of(times, values)).model, None
+    model, state = jaxrul.fit(fleet_of(times, values), "linear").model, None
     values[0, 40:], values[1, 20:35], values[2, :15] = values[0, 40], values[1, 20], 0.0
     for reading in range(60):
         batch = fleet_of(times[:, [reading]], values[:, [reading]])
@@ -109,7 +109,7 @@ def test_times_that_are_hardly_ages_get_a_note():
 
 def test_a_unit_that_wears_the_other_way_gets_a_note():
     times, values = falling(6)
-    model, limits = jaxrul.fit(fleet_of(times, values)).model, np.repeat([120.0] + [LIMIT] * 7, 60)
+    model, limits = jaxrul.fit(fleet_of(times, values), "linear").model, np.repeat([120.0] + [LIMIT] * 7, 60)
     values[0] = 200 - values[0]
     fleet = jaxrul.Fleet.from_arrays(np.arange(8).repeat(60), times.ravel(), values.ravel(), threshold=limits)
     assert "Unit 0 starts past its threshold" in jaxrul.advance(model, fleet).notes[0]

@@ -22,7 +22,10 @@ def drawn(times, values, rows):
 def test_interpolated_rows_give_the_fit_of_the_readings(rows, decimals):
     times, values, _, _ = paths(rows)
     dense_times, dense = drawn(times, values, rows)
-    fit, plain = jaxrul.fit(fleet_of(dense_times, dense.round(decimals))), jaxrul.fit(fleet_of(times, values))
+    fit, plain = (
+        jaxrul.fit(fleet_of(dense_times, dense.round(decimals)), "linear"),
+        jaxrul.fit(fleet_of(times, values), "linear"),
+    )
     assert "interpolated" in fit.summary() and "interpolated" not in plain.summary()
     for name in ("drift", "diffusion", "noise"):
         assert_allclose(getattr(fit.model, name), getattr(plain.model, name), rtol=0.05)
@@ -61,7 +64,9 @@ def test_a_standstill_of_the_whole_fleet_is_found(clock, start, end, sign):
 def test_the_fit_gives_the_dates_of_a_standstill():
     times, values = wearing(0, lambda t: np.minimum(t, 32))
     dates = np.datetime64("2024-01-01") + times.astype("timedelta64[D]")
-    assert "2024-02-10, the fleet's wear stood still" in jaxrul.fit(fleet_of(dates, values)).summary()
+    assert (
+        "2024-02-10, the fleet's wear stood still" in jaxrul.fit(fleet_of(dates, values), "linear").summary()
+    )
 
 
 @pytest.mark.parametrize("clock", [lambda t: t, lambda t: 6 * t**0.5, lambda t: t**3 / 1600, lambda t: 0 * t])
@@ -74,12 +79,12 @@ def test_wear_that_goes_on_is_no_standstill(clock):
 def test_a_standstill_is_found_among_units_that_wear_either_way():
     times, values = wearing(0, lambda t: np.minimum(t, 30))
     fleet = fleet_of(times, values * np.resize([[1], [-1]], (12, 1)))
-    assert "stood still" in jaxrul.fit(fleet, threshold="-20:20").summary()
+    assert "stood still" in jaxrul.fit(fleet, "linear", threshold="-20:20").summary()
 
 
 def test_units_that_are_parked_after_failure_are_no_standstill():
     fleet = fleet_of(*wearing(0, lambda t: np.minimum(t, 30)))
-    assert "stood still" not in jaxrul.fit(fleet, threshold=3.0).summary()
+    assert "stood still" not in jaxrul.fit(fleet, "linear", threshold=3.0).summary()
 
 
 @pytest.mark.parametrize("written", ["%.12g", "%.6g", "%.4f"])
@@ -88,7 +93,7 @@ def test_anomalies_among_interpolated_rows_are_told_as_among_the_readings(writte
     values[0, 25:] -= values[0, 25]
     values[1, 36] = -9.0
     dense_times, dense = drawn(times, values, 10)
-    model = jaxrul.fit(fleet_of(times, values)).model
+    model = jaxrul.fit(fleet_of(times, values), "linear").model
     fleets = fleet_of(times, values), fleet_of(dense_times, np.char.mod(written, dense).astype(float))
     plain, table = (jaxrul.predict(model, fleet, 15.0) for fleet in fleets)
     assert table["note"].to_list() == plain["note"].to_list() and table["note"].count() == 2
@@ -98,7 +103,7 @@ def test_anomalies_among_interpolated_rows_are_told_as_among_the_readings(writte
 @pytest.mark.parametrize("offset, noted", [(0, False), (50, False), (50_000, True)])
 def test_a_meter_that_all_units_share_gets_a_note(offset, noted):
     times, values = wearing(0, lambda t: t)
-    assert ("--installed" in jaxrul.fit(fleet_of(times + offset, values)).summary()) == noted
+    assert ("--installed" in jaxrul.fit(fleet_of(times + offset, values), "linear").summary()) == noted
 
 
 @pytest.mark.parametrize("decimals", [1, 4])
@@ -112,7 +117,7 @@ def test_frequent_fault_codes_make_no_readings_look_interpolated(code, decimals)
 def test_the_first_crossing_is_that_of_the_rows_as_they_were():
     times = np.tile(np.arange(100.0), (12, 1))
     counts = np.cumsum(np.repeat(np.random.default_rng(0).integers(15, 60, (12, 10)), 10, axis=1), axis=1)
-    model = jaxrul.fit(fleet := fleet_of(times, counts)).model
+    model = jaxrul.fit(fleet := fleet_of(times, counts), "linear").model
     state = jaxrul.advance(model, fleet, threshold=1500.0)
     assert "straight lines" in state.notes[0]
     first = jaxrul.predict(model, state, 1500.0)["first_crossed"]

@@ -42,7 +42,9 @@ def start(*arguments, **options):
 def test_a_pipe_gets_the_table_of_the_python_route(run):
     out, err = run("predict", EXAMPLE, "--threshold", 10, "--kind", "linear")
     fleet = jaxrul.read_fleet(EXAMPLE)
-    assert_frame_equal(pl.read_csv(io.StringIO(out)), jaxrul.predict(jaxrul.fit(fleet).model, fleet, 10.0))
+    assert_frame_equal(
+        pl.read_csv(io.StringIO(out)), jaxrul.predict(jaxrul.fit(fleet, "linear").model, fleet, 10.0)
+    )
     assert "Wear goes up" in err
 
 

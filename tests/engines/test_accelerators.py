@@ -77,7 +77,7 @@ def test_without_float64_workflows_run_on_the_cpu_and_say_so_once(single_precisi
     cpu = jax.devices("cpu")[0]
     with pytest.warns(UserWarning, match="metal backend has no float64, so this runs on the CPU") as said:
         fleet = simulated(0)
-        assert jaxrul.predict(jaxrul.fit(fleet).model, fleet, 30.0)["rul_q50"].min() > 0
+        assert jaxrul.predict(jaxrul.fit(fleet, "linear").model, fleet, 30.0)["rul_q50"].min() > 0
         with settings.double_precision():
             assert jax.config.jax_default_device == cpu
             assert list(Devices()._mesh.devices) == [cpu]

@@ -28,7 +28,7 @@ NEW = pl.DataFrame({"unit": ["a", "b", "c"], "time": 0.0, "value": 0.0, "batch":
 @pytest.fixture(scope="module")
 def twofold():
     fleet = Fleet.from_frame(batches(0, {"A": 1.0, "B": 2.0}), group="batch")
-    return fleet, jaxrul.fit(fleet)
+    return fleet, jaxrul.fit(fleet, "linear")
 
 
 def test_a_new_unit_starts_from_its_group_and_a_new_group_from_the_fleet(twofold):
@@ -42,7 +42,9 @@ def test_a_new_unit_starts_from_its_group_and_a_new_group_from_the_fleet(twofold
 def test_groups_that_do_not_differ_leave_the_forecast_alone():
     frame = batches(1, dict.fromkeys("ABCD", 1.0), 10)
     grouped, plain = Fleet.from_frame(frame, group="batch"), Fleet.from_frame(frame.drop("batch"))
-    assert_frame_equal(*(jaxrul.predict(jaxrul.fit(one).model, one, 40.0) for one in (grouped, plain)))
+    assert_frame_equal(
+        *(jaxrul.predict(jaxrul.fit(one, "linear").model, one, 40.0) for one in (grouped, plain))
+    )
 
 
 def test_pooling_is_calibrated_and_beats_each_groups_own_mean():
@@ -103,10 +105,10 @@ def test_refusals_name_the_cause(twofold):
         "fitted without groups": lambda: jaxrul.predict(jaxrul.Wiener(1.0, 0.4), fleet, 40.0),
         "does not take groups": lambda: jaxrul.predict_table(frame, model, 40.0),
         "together with covariates": lambda: jaxrul.fit(
-            Fleet.from_frame(loaded, group="batch", covariates=["load"])
+            Fleet.from_frame(loaded, group="batch", covariates=["load"]), "linear"
         ),
         "Too few groups": lambda: jaxrul.fit(
-            Fleet.from_frame(frame.with_columns(batch="unit"), group="batch")
+            Fleet.from_frame(frame.with_columns(batch="unit"), group="batch"), "linear"
         ),
         "one value for each unit": lambda: Fleet.from_frame(frame.with_columns(batch="time"), group="batch"),
     }

@@ -80,7 +80,7 @@ def test_columns_and_series_give_one_table(run):
     )
     assert_frame_equal(long, wide)
     fleets = read(frame)
-    models = {name: jaxrul.fit(fleet).model for name, fleet in fleets.items()}
+    models = {name: jaxrul.fit(fleet, "linear").model for name, fleet in fleets.items()}
     assert_allclose(
         long.select(LIVES), jaxrul.predict_measures(models, fleets, LIMITS).select(LIVES), rtol=1e-6
     )

@@ -29,7 +29,7 @@ def judged(model, frame, truth, **options):
 
 @pytest.fixture(scope="module")
 def fit():
-    return jaxrul.fit(fleet(machines(0, running=20)[0]))
+    return jaxrul.fit(fleet(machines(0, running=20)[0]), "linear")
 
 
 def test_new_machines_are_forecast_far_better_than_by_age(fit):
@@ -53,7 +53,7 @@ def test_a_sensor_may_be_missing_or_faulty_for_a_while(fit):
 
 def test_six_operating_points_do_as_well_as_one(fit):
     conditions = {"condition": ["height", "speed"]}
-    six = jaxrul.fit(fleet(machines(0, running=20, points=6)[0], **conditions)).model
+    six = jaxrul.fit(fleet(machines(0, running=20, points=6)[0], **conditions), "linear").model
     assert len(six.sensors.points) == 6
     error = judged(six, *machines(1, failed=0, running=400, points=6), **conditions)[0]
     assert error < 1.15 * judged(fit.model, *machines(1, failed=0, running=400))[0]
@@ -96,13 +96,13 @@ def test_all_is_every_other_column_of_numbers():
 def test_refusals_name_the_cause(fit):
     frame = machines(0, failed=10)[0]
     refusals = {
-        "at least 8; there are 3": lambda: jaxrul.fit(fleet(frame.filter(pl.col("unit") < 3))),
-        "--failed": lambda: jaxrul.fit(fleet(frame, failed=None)),
-        "takes no threshold": lambda: jaxrul.fit(fleet(frame), threshold=3.0),
+        "at least 8; there are 3": lambda: jaxrul.fit(fleet(frame.filter(pl.col("unit") < 3)), "linear"),
+        "--failed": lambda: jaxrul.fit(fleet(frame, failed=None), "linear"),
+        "takes no threshold": lambda: jaxrul.fit(fleet(frame), "linear", threshold=3.0),
         "no other kind": lambda: jaxrul.fit(fleet(frame), "power"),
-        "Every sensor is constant": lambda: jaxrul.fit(fleet(frame, sensors=["fixed"])),
+        "Every sensor is constant": lambda: jaxrul.fit(fleet(frame, sensors=["fixed"]), "linear"),
         "remaining life itself": lambda: jaxrul.fit(
-            fleet(frame.with_columns(left=pl.col("failed") - pl.col("cycle")), sensors="all")
+            fleet(frame.with_columns(left=pl.col("failed") - pl.col("cycle")), sensors="all"), "linear"
         ),
         "fuses sensors": lambda: jaxrul.predict(
             fit.model, Fleet.from_frame(frame.select("unit", "cycle", "heat"), value="heat")

@@ -72,7 +72,7 @@ def test_a_system_of_one_part_is_that_part():
 def test_intervals_cover(rate, steps):
     frame, truth = packs(2, 500, 4, rate, steps)
     fleet = Fleet.from_frame(frame, system="pack")
-    model = jaxrul.fit(fleet, anomalies=False).model
+    model = jaxrul.fit(fleet, "linear", anomalies=False).model
     table = jaxrul.predict(model, fleet, 30.0, anomalies=False)
     coverage = np.mean((table["rul_q05"].to_numpy() <= truth) & (truth <= table["rul_q95"].to_numpy()))
     assert 0.85 <= coverage <= 0.95

@@ -150,7 +150,7 @@ def test_em_refuses_other_models(fleet, options, message):
 
 def test_em_refuses_what_it_cannot_fit(fleet, fleet_of):
     with pytest.raises(InputError, match="covariates"):
-        jaxrul.fit(replace(fleet, covariates={"load": np.arange(16.0)}), method="em")
+        jaxrul.fit(replace(fleet, covariates={"load": np.arange(16.0)}), "linear", method="em")
     with pytest.raises(InputError, match="unit 0 reads"):
         jaxrul.fit(replace(fleet, values=-fleet.values), "box-cox", method="em")
     with pytest.raises(InputError, match="four readings"):

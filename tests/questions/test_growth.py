@@ -93,7 +93,7 @@ def test_fits_of_like_fleets_share_one_program():
     def fit(seed):
         values = np.cumsum(np.random.default_rng(seed).gamma(4.0, 0.5 + seed, (10, 12)), axis=1)
         fleet = fleet_of(np.tile(np.arange(12.0), (10, 1)), values)
-        return jaxrul.fit(fleet, "gamma", fixed={"drift_cov": 0.01 * (1 + seed)}, accidents=False).model
+        return jaxrul.fit(fleet, "gamma", fixed={"drift_cov": 0.01 * (1 + seed)}, anomalies=False).model
 
     first, compiled = fit(0), set(programs._programs)
     second = fit(1)

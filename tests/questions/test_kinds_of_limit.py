@@ -143,7 +143,7 @@ def worn_out(units=60):
 
 def test_known_failures_teach_the_limit(tmp_path):
     fleet = worn_out()
-    jaxrul.save(jaxrul.fit(fleet).model, tmp_path / "model.json")
+    jaxrul.save(jaxrul.fit(fleet, "linear").model, tmp_path / "model.json")
     model = jaxrul.load(tmp_path / "model.json")
     assert model.limit.level == pytest.approx(12, abs=3 * 1.5 / 45**0.5)
     assert model.limit.spread == pytest.approx(1.5, abs=3 * 1.5 / 90**0.5)
@@ -169,7 +169,7 @@ def test_failures_may_be_dates_and_are_checked():
     fleet = Fleet.from_frame(dated, failed="ended")
     assert_allclose(fleet.in_time_unit("hours").failed, [720, np.nan])
     with pytest.raises(InputError, match="Only one unit has failed"):
-        jaxrul.fit(fleet)
+        jaxrul.fit(fleet, "linear")
     for no, yes in ((0, 1), (False, True), ("No", "Yes"), (None, "TRUE")):
         with pytest.raises(InputError, match="is a flag"):
             Fleet.from_arrays([*"aaabbb"], [0, 10, 20] * 2, frame["value"], failed=[no, no, yes, no, no, no])

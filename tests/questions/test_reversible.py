@@ -62,7 +62,7 @@ def test_fresh_conditions():
 def fitted():
     frame = conditioned(1)[0]
     fleet = Fleet.from_frame(frame, condition="speed")
-    return frame, fleet, jaxrul.fit(fleet).model
+    return frame, fleet, jaxrul.fit(fleet, "linear").model
 
 
 def test_lives_are_at_each_units_last_condition_unless_one_is_planned(fitted):
@@ -154,8 +154,8 @@ def test_readings_at_the_end_of_a_gauge_are_bounds(end, limit):
     assert not any(f"--{end}" in note for note in fleet.notes)
     # A bound that ends a history stands at the limit, which on average is half a step short of the level.
     short = 0.5 / (limit + 0.5) if end == "ceiling" else 0.0
-    assert jaxrul.fit(fleet).model.drift == pytest.approx(drifts.mean() * (1 - short), rel=0.03)
-    assert_allclose(jaxrul.predict(jaxrul.fit(fleet).model, fleet, 30.0)["time"], times[:, -1])
+    assert jaxrul.fit(fleet, "linear").model.drift == pytest.approx(drifts.mean() * (1 - short), rel=0.03)
+    assert_allclose(jaxrul.predict(jaxrul.fit(fleet, "linear").model, fleet, 30.0)["time"], times[:, -1])
 
 
 def test_units_that_start_alike_or_are_read_coarsely_make_no_pile():

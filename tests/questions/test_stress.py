@@ -42,9 +42,9 @@ def test_lives_are_those_on_the_clock_of_exposure(tmp_path):
 
 
 def test_the_exponent_of_a_changing_load_is_found():
-    assert jaxrul.fit(loaded()[0], laws={"load": "power"}).parameters["effect[load]"] == pytest.approx(
-        2, abs=0.2
-    )
+    assert jaxrul.fit(loaded()[0], "linear", laws={"load": "power"}).parameters[
+        "effect[load]"
+    ] == pytest.approx(2, abs=0.2)
 
 
 def test_a_steady_stress_can_be_changed_from_now_on():
@@ -104,7 +104,7 @@ def test_resistors_agree_with_regressions(data_dir):
     line = stats.linregress(
         stress, np.log([np.polyfit(*one, 1)[0] for one in zip(times, values, strict=True)])
     )
-    on_drift = jaxrul.fit(fleet, laws=laws).parameters["effect[celsius]"]
+    on_drift = jaxrul.fit(fleet, "linear", laws=laws).parameters["effect[celsius]"]
     assert on_drift == pytest.approx(line.slope, abs=line.stderr)
 
     # The rise is a power of age, and so straight in logs. Heat scales age, so the power divides its slope.

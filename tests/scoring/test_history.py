@@ -62,7 +62,7 @@ def readings():
 
 def test_the_estimator_answers_in_the_rows_order(readings):
     frame, left = readings
-    estimator = RemainingLife(25.0, unit="asset", time="age", value="wear").fit(frame)
+    estimator = RemainingLife(25.0, unit="asset", time="age", value="wear", kind="linear").fit(frame)
     fleet = jaxrul.Fleet.from_frame(frame, unit="asset", time="age", value="wear")
     expected = jaxrul.predict(estimator.model_, fleet, 25.0, history=True)["rul_q50"].to_numpy()
     assert_allclose(estimator.predict(frame), expected[frame.index])
@@ -81,7 +81,7 @@ def test_the_estimator_answers_in_the_rows_order(readings):
 
 def test_the_estimator_works_in_a_pipeline_and_a_grid_search(readings):
     frame, left = readings
-    estimator = RemainingLife(25.0, unit="asset", time="age", value="wear", quantiles=[0.5])
+    estimator = RemainingLife(25.0, unit="asset", time="age", value="wear", quantiles=[0.5], kind="linear")
     pipeline = make_pipeline(estimator, LinearRegression())
     search = GridSearchCV(
         pipeline, {"remaininglife__kind": ["plain", "linear"]}, cv=GroupKFold(3), error_score="raise"

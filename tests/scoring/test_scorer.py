@@ -165,7 +165,10 @@ def test_a_bare_kernel_warns_of_what_it_ignores(part):
 
 def test_a_mixture_of_one_model_is_that_model():
     times, values = history()
-    model, fleet = jaxrul.fit(fleet_of(times, values)).model, fleet_of(times, with_anomalies(times, values))
+    model, fleet = (
+        jaxrul.fit(fleet_of(times, values), "linear").model,
+        fleet_of(times, with_anomalies(times, values)),
+    )
     assert_frame_equal(
         jaxrul.predict(Mixture([model], [1.0]), fleet, 130.0), jaxrul.predict(model, fleet, 130.0)
     )

@@ -81,7 +81,9 @@ def test_auto_keeps_a_straight_line_without_any_failure(threshold):
     ratios = []
     for seed in range(8):
         fit = jaxrul.fit(fleet := simulated(seed, readings=17), "auto", threshold=threshold)
-        mixed, line = (jaxrul.predict(one.model, fleet, 60.0)["rul_q50"] for one in (fit, jaxrul.fit(fleet)))
+        mixed, line = (
+            jaxrul.predict(one.model, fleet, 60.0)["rul_q50"] for one in (fit, jaxrul.fit(fleet, "linear"))
+        )
         ratios += (mixed / line).to_list()
         assert fit.converged
     # Some of these fleets bend a little by chance, and lives run to five times their ages.

@@ -144,7 +144,7 @@ def test_a_users_trend_has_its_parameters_fitted():
             return jnp.log1p(t / self.scale)
 
     fit = jaxrul.fit(
-        simulated(8, drift=20.0, trend=lambda t: np.log1p(t / 3)), trend=Logarithm(jnp.array(1.0))
+        simulated(8, drift=20.0, trend=lambda t: np.log1p(t / 3)), "linear", trend=Logarithm(jnp.array(1.0))
     )
     assert abs(fit.model.trend.scale - 3) < 3.5 * fit.standard_errors["trend[0]"] < 1
 
@@ -162,13 +162,15 @@ def test_a_gaussian_mixture_is_found_in_first_readings():
 
 def test_direction_is_inferred_or_refused():
     falling = simulated(0, drift=-1.0)
-    assert jaxrul.fit(falling, threshold=-30.0).direction == "down"
-    assert jaxrul.fit(falling, threshold=30.0, direction="up").direction == "up"
+    assert jaxrul.fit(falling, "linear", threshold=-30.0).direction == "down"
+    assert jaxrul.fit(falling, "linear", threshold=30.0, direction="up").direction == "up"
     with pytest.raises(InputError, match="--direction"):
-        jaxrul.fit(falling, threshold=30.0)
+        jaxrul.fit(falling, "linear", threshold=30.0)
     with pytest.raises(InputError, match="--direction"):
         jaxrul.fit(
-            fleet_of(np.tile(np.arange(4.0), (2, 1)), np.array([[1, 2, 1, 1.0], [3, 2, 3, 3]])), threshold=2.0
+            fleet_of(np.tile(np.arange(4.0), (2, 1)), np.array([[1, 2, 1, 1.0], [3, 2, 3, 3]])),
+            "linear",
+            threshold=2.0,
         )
 
 
@@ -202,9 +204,9 @@ def test_a_wild_reading_is_named_and_does_not_turn_the_direction():
 
 def test_too_little_or_constant_data_is_refused():
     with pytest.raises(InputError, match="too few readings"):
-        jaxrul.fit(simulated(0, readings=1))
+        jaxrul.fit(simulated(0, readings=1), "linear")
     with pytest.raises(InputError, match="ever change"):
-        jaxrul.fit(simulated(0, drift=0.0, diffusion=0, noise=0))
+        jaxrul.fit(simulated(0, drift=0.0, diffusion=0, noise=0), "linear")
 
 
 def test_a_large_fleet_of_equal_lengths_raises_no_false_alarm():

@@ -122,7 +122,9 @@ def test_a_bent_life_is_that_of_a_pace_that_grows_with_wear(direction, sign):
 def test_a_young_fleet_allows_for_a_bend_and_says_so():
     fleet = simulated(0, diffusion=0.02, noise=0.02)
     fit = jaxrul.fit(fleet, "auto", threshold=80.0)
-    table, straight = (jaxrul.predict(model, fleet, 80.0) for model in (fit.model, jaxrul.fit(fleet).model))
+    table, straight = (
+        jaxrul.predict(model, fleet, 80.0) for model in (fit.model, jaxrul.fit(fleet, "linear").model)
+    )
     assert "a shape that no unit has yet shown" in fit.summary()
     assert (table["rul_q05"] < 0.6 * straight["rul_q05"]).all()
     assert_allclose(table["rul_q50"], straight["rul_q50"], rtol=0.05)

@@ -56,7 +56,6 @@ def _flag(flag: str, metavar: str | None, text: str, kind: Any = str) -> Any:
     return Annotated[kind | None, option]
 
 
-_ACCIDENTS = Annotated[bool | None, typer.Option(hidden=True)]  # The released name of --anomalies.
 _DATA = Annotated[
     list[Path],
     typer.Argument(
@@ -126,15 +125,12 @@ def reads_data(command: Callable[Concatenate[Source, ...], Result]) -> Callable[
         inspect.Parameter("data", keyword, annotation=_DATA),
         *(own.replace(kind=keyword) for own in list(signature.parameters.values())[1:]),
         *(inspect.Parameter(_PREFIX + n, keyword, default=None, annotation=a) for n, a in _FLAGS.items()),
-        inspect.Parameter("accidents", keyword, default=None, annotation=_ACCIDENTS),
     ]
 
     @functools.wraps(command)
     def with_source(*, data: list[Path], **arguments: Any) -> Result:
         flags = {name: arguments.pop(_PREFIX + name, None) for name in _FLAGS}
         given = {name: value for name, value in flags.items() if value is not None and value != []}
-        if (released := arguments.pop("accidents", None)) is not None:
-            arguments["anomalies"] = released
         if "sensors" in given:
             given["sensors"] = [name.strip() for name in given["sensors"].split(",")]
         if "where" in given:

@@ -7,7 +7,7 @@ import re
 import numpy as np
 
 from ...workflows.errors import InputError
-from ...workflows.tables.table import option
+from ...workflows.notes import option
 
 _MARKS = (  # UTF-32 comes first, because its mark starts with that of UTF-16.
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import polars as pl
 
 from ...workflows.errors import InputError
+from ...workflows.notes import option, shown
 from ...workflows.tables import Table, names
-from ...workflows.tables.table import option, shown
 from . import limits, separators
 from .decoding import count_lines
 from .formulas import unescape

@@ -8,9 +8,9 @@ from typing import Any
 import polars as pl
 
 from ...workflows.errors import InputError
+from ...workflows.notes import counted, shown
 from ...workflows.tables import Table
 from ...workflows.tables.cells import kind_of
-from ...workflows.tables.table import counted, shown
 from . import limits
 from .header import Header
 

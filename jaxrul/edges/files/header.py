@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ...workflows.errors import InputError
+from ...workflows.notes import counted, option
 from ...workflows.tables import names
 from ...workflows.tables.cells import kind_of, survey_time
-from ...workflows.tables.table import counted, option
 
 SAMPLE_ROWS = 200
 _DATA = ("number", "date", "clock")

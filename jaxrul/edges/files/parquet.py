@@ -9,9 +9,9 @@ from typing import IO, Any
 import polars as pl
 
 from ...workflows.errors import InputError
+from ...workflows.notes import option
 from ...workflows.tables import Table
 from ...workflows.tables.storage import with_plain_types
-from ...workflows.tables.table import option
 from . import limits
 from .streams import PARQUET
 

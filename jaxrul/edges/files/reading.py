@@ -14,9 +14,10 @@ from ...forks import check_not_forked
 from ...workflows.data.fleet import Fleet
 from ...workflows.data.large import LargeFleet
 from ...workflows.errors import InputError
+from ...workflows.notes import listed, option
 from ...workflows.tables import Layout, Table
 from ...workflows.tables.labels import shared_length
-from ...workflows.tables.table import MEMBERSHIPS, listed, option
+from ...workflows.tables.table import MEMBERSHIPS
 from . import blocks, folders, limits
 from .decoding import to_utf8
 from .delimited import read_delimited

@@ -4,8 +4,8 @@ import csv
 import re
 
 from ...workflows.errors import InputError
+from ...workflows.notes import option
 from ...workflows.tables.cells import CLOCK, kind_of
-from ...workflows.tables.table import option
 
 SPACE = " "
 _NAMES = {"tab": "\t", "\\t": "\t", "space": SPACE, "comma": ",", "semicolon": ";"}

@@ -7,9 +7,9 @@ import fastexcel
 import polars as pl
 
 from ...workflows.errors import InputError
+from ...workflows.notes import listed, option, shown
 from ...workflows.tables import Layout, Table
 from ...workflows.tables.columns import assign_roles
-from ...workflows.tables.table import listed, option, shown
 from .grids import body_table
 from .header import SAMPLE_ROWS, Hints, find_header
 from .workbook_cells import with_plain_cells

@@ -15,7 +15,6 @@ from markupsafe import Markup
 from ... import __version__
 from ...kernels.failure import Direction, Failure
 from ...kernels.processes import Process
-from ...workflows.aliases import takes_accidents
 from ...workflows.batching.backend import double_precision
 from ...workflows.data.direction import check_direction, unit_thresholds
 from ...workflows.data.fleet import Fleet, check_fleet
@@ -49,7 +48,6 @@ def check_request(out: str | os.PathLike[str], failure: str, horizon: float | No
     check_writable(out)
 
 
-@takes_accidents
 @double_precision()
 def report(
     fleet: Fleet | Mapping[str, Fleet],
@@ -90,7 +88,7 @@ def report(
         as_of: The date or age that is now; later readings are left out. By default a dated fleet's latest,
             or else each unit's last reading.
         quantiles: The shares of new units for which the page gives a life.
-        anomalies, accidents, season: As for `fit`.
+        anomalies, season: As for `fit`.
         backtest: False skips it, and a result from `backtest` is shown as it is.
         most_units: Backtest on a sample of this size. By default 200, or up to 2,000 if few have crossed.
         title: The page's heading.

@@ -10,7 +10,6 @@ import polars as pl
 
 from ...kernels.failure import Direction, Failure
 from ...kernels.processes import Process
-from ...workflows.aliases import takes_accidents
 from ...workflows.arrays import Floats
 from ...workflows.batching.chunks import some
 from ...workflows.data.limits import first_reading_outside
@@ -56,7 +55,6 @@ def _read_by(times: Floats, ages: Any) -> Floats:
     return times[np.unique(np.searchsorted(times, ages, side="right") - 1)]
 
 
-@takes_accidents
 def life_densities(
     model: Process,
     fleet: "Fleet",
@@ -84,7 +82,7 @@ def life_densities(
         life: The age at which the unit failed. By default, where its readings cross the threshold, if ever.
         failure: "first-passage" or "last-exit".
         direction: "up" or "down". By default the model's, or else as the readings go.
-        anomalies, accidents: False takes every reading for wear.
+        anomalies: False takes every reading for wear.
         ax: The axis to draw on. By default, that of a new figure.
 
     Returns:
@@ -124,7 +122,6 @@ def life_densities(
     return ax
 
 
-@takes_accidents
 def failure_definitions(
     model: Process,
     fleet: "Fleet",
@@ -146,7 +143,7 @@ def failure_definitions(
         age: Forecast from the readings up to this age, and mark the crossings that came later. By default,
             from all the readings.
         direction: "up" or "down". By default the model's, or else as the readings go.
-        anomalies, accidents: False takes every reading for wear.
+        anomalies: False takes every reading for wear.
         ax: The axis to draw on. By default, that of a new figure.
 
     Returns:
@@ -186,7 +183,6 @@ def failure_definitions(
     return ax
 
 
-@takes_accidents
 def failures_ahead(
     model: Process,
     fleet: "Fleet",
@@ -209,7 +205,7 @@ def failures_ahead(
         as_of: The date or age that is now. By default a dated fleet's latest, or each unit's last reading.
         failure: "first-passage" or "last-exit".
         direction: "up" or "down". By default the model's, or else as the readings go.
-        anomalies, accidents: False takes every reading for wear.
+        anomalies: False takes every reading for wear.
         ax: The axis to draw on. By default, that of a new figure.
 
     Returns:

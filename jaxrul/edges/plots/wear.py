@@ -10,7 +10,6 @@ from ...kernels.failure import Direction
 from ...kernels.processes import Process
 from ...kernels.scoring.limits import Limits
 from ...kernels.scoring.state import CHANGE_POINT, LEVEL_SHIFT, OUTLIER, RENEWAL
-from ...workflows.aliases import takes_accidents
 from ...workflows.arrays import Floats, Indices
 from ...workflows.batching.backend import double_precision
 from ...workflows.batching.chunks import some
@@ -41,7 +40,6 @@ _KINDS = {"outlier": OUTLIER, "level shift": LEVEL_SHIFT, "renewal": RENEWAL, "c
 _OFF_THE_PATH = ("outlier", "unconfirmed")
 
 
-@takes_accidents
 def paths(
     fleet: Fleet,
     threshold: Any = None,
@@ -70,7 +68,7 @@ def paths(
         direction: "up" or "down". By default the model's, or else as the readings go.
         dates: Put the calendar on the x axis in place of age.
         most_units: How many of the other units to draw in grey. A larger fleet is sampled.
-        anomalies, accidents: False takes every reading for wear.
+        anomalies: False takes every reading for wear.
         ax: The axis to draw on. By default, that of a new figure.
 
     Returns:

@@ -11,7 +11,6 @@ from ...kernels.failure import Direction, Failure
 from ...kernels.processes import Process
 from ...kernels.processes.effects import LogLinear
 from ...kernels.scoring.limits import Limits
-from ..aliases import takes_accidents
 from ..arrays import Floats
 from ..batching.backend import double_precision
 from ..data.direction import check_direction, unit_thresholds
@@ -70,7 +69,6 @@ class _Found(NamedTuple):
     notes: list[str]
 
 
-@takes_accidents
 @double_precision()
 def new_life(
     fleet: Fleet,
@@ -108,7 +106,7 @@ def new_life(
         covariates, laws: As for `fit`. Here stress always sets the pace of the clock, as `exposure` does.
         failure: "first-passage" or "last-exit".
         direction: "up" or "down". By default it is inferred.
-        anomalies, accidents: False takes every reading for wear.
+        anomalies: False takes every reading for wear.
         floor, ceiling: In a destructive test, the gauge's range. A reading at either end is only a bound.
         progress: Called with the task's name and the share done.
         fit_options: Passed to `fit`. "auto" takes only `start` and `season`.

@@ -61,7 +61,7 @@ def expected_failures(table: pl.DataFrame, coverage: float = 0.9) -> FailureCoun
 
     Examples:
         >>> fleet = jaxrul.read_fleet("examples/fleet.csv")
-        >>> table = jaxrul.predict(jaxrul.fit(fleet).model, fleet, 10.0, horizon=1000.0)
+        >>> table = jaxrul.predict(jaxrul.fit(fleet, "linear").model, fleet, 10.0, horizon=1000.0)
         >>> count = jaxrul.expected_failures(table)
         >>> count.low, count.high
         (5, 8)

@@ -8,7 +8,6 @@ import numpy as np
 import polars as pl
 
 from ...kernels.failure import Direction, direction_sign
-from ..aliases import takes_accidents
 from ..arrays import Floats, Indices
 from ..batching.backend import double_precision
 from ..batching.chunks import some
@@ -146,7 +145,6 @@ def _lone_rounds(fleet: Fleet, lives: Floats, fractions: Sequence[float]) -> lis
     return rounds
 
 
-@takes_accidents
 @double_precision()
 def backtest(
     fleet: Fleet | Mapping[str, Fleet],
@@ -183,7 +181,7 @@ def backtest(
         folds: How many groups of units are held out in turn; at least 2.
         alpha: The tolerance of α-λ accuracy, as a share of the true remaining life.
         most_units: Test on a random sample of this many units, the same every time.
-        anomalies, accidents: As for `fit`.
+        anomalies: As for `fit`.
         season: As for `fit`.
         young: Test a fleet that has hardly begun to fail. Every history is cut at 60 % of the median life,
             and one fit to those readings forecasts the units then running. `fractions` and `folds` go unused.

@@ -10,7 +10,6 @@ from ...kernels.arrays import kernel
 from ...kernels.filter import innovations
 from ...kernels.processes import Mixture, Process, bare, heaviest
 from ...kernels.readings import Readings
-from ..aliases import takes_accidents
 from ..arrays import Floats
 from ..batching.backend import double_precision
 from ..data.fleet import Fleet, check_fleet
@@ -74,7 +73,6 @@ class FitCheck:
         return "\n".join([*lines, *self.notes])
 
 
-@takes_accidents
 @double_precision()
 def check_fit(
     model: Process, fleet: Fleet, *, significance: float = 0.01, anomalies: bool = True
@@ -89,14 +87,14 @@ def check_fit(
         model: From `fit` or `load`, or made by hand.
         fleet: The readings.
         significance: The chance that each check fails a model that is right.
-        anomalies, accidents: False takes every reading for wear.
+        anomalies: False takes every reading for wear.
 
     Returns:
         A `FitCheck`, with a `table` of the checks, the `innovations` and a `summary()`.
 
     Examples:
         >>> fleet = jaxrul.read_fleet("examples/fleet.csv")
-        >>> jaxrul.check_fit(jaxrul.fit(fleet).model, fleet)
+        >>> jaxrul.check_fit(jaxrul.fit(fleet, "linear").model, fleet)
         FitCheck(4 of 4 passed, 0 undecided)
     """
     check_fleet(fleet)

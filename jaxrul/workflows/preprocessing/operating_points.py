@@ -7,7 +7,7 @@ from ..arrays import Floats
 from ..data.channels import channel_rows
 from ..data.fleet import Fleet
 from ..errors import InputError
-from ..tables.table import listed
+from ..notes import listed
 
 _MOST_ROWS, _ROWS_PER_POINT, _MOST_POINTS = 100_000, 100, 16
 _RADIUS = 0.2  # In standard deviations. Conditions this near a point need no other.

@@ -10,7 +10,6 @@ from ...kernels.failure import Direction, direction_sign
 from ...kernels.processes import Process, heaviest
 from ...kernels.scoring.anomalies import AnomalyRates
 from ...kernels.scoring.state import HYPOTHESES, OUTLIER, ScorerState, with_hypotheses
-from ..aliases import takes_accidents
 from ..arrays import Indices
 from ..batching.backend import double_precision
 from ..data.direction import check_direction
@@ -34,7 +33,6 @@ from .snapshot import Log, Snapshot, undecided
 from .stresses import check_steady
 
 
-@takes_accidents
 @double_precision()
 def advance(
     model: Process,
@@ -59,7 +57,7 @@ def advance(
         threshold: The limit whose first crossing is recorded, as `predict` takes it. By default, the fleet's.
         direction: "up" or "down". By default, the state's or the model's.
         restart: The labels of units that were replaced, whose past is forgotten.
-        anomalies, accidents: False takes every reading for wear, even a fault code or a renewal.
+        anomalies: False takes every reading for wear, even a fault code or a renewal.
         progress: Called with the task's name and the share done.
 
     Returns:
@@ -67,7 +65,7 @@ def advance(
 
     Examples:
         >>> fleet = jaxrul.read_fleet("examples/fleet.csv")
-        >>> model = jaxrul.fit(fleet).model
+        >>> model = jaxrul.fit(fleet, "linear").model
         >>> state = jaxrul.advance(model, fleet.until(1500), threshold=10.0)
         >>> state = jaxrul.advance(model, fleet, state, threshold=10.0)
         >>> round(jaxrul.predict(model, state, 10.0)["rul_q50"][2])

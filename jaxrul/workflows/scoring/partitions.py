@@ -11,6 +11,7 @@ import polars as pl
 from ...kernels.processes import Process
 from ..data.fleet import Fleet, fleet_from
 from ..errors import InputError
+from ..notes import option
 from ..tables import Layout, Table, labels, table_from_frame
 from ..tables.batches import (
     ROWS,
@@ -27,7 +28,6 @@ from ..tables.columns import assign_roles
 from ..tables.contents import Contents
 from ..tables.filters import picked_rows
 from ..tables.spool import Spool
-from ..tables.table import option
 from ..threads import map_in_order
 from .groups import refuse_groups
 from .measurement import reader_options
@@ -97,7 +97,7 @@ def predict_batches(
 
     Examples:
         >>> import polars as pl
-        >>> model = jaxrul.fit(jaxrul.read_fleet("examples/fleet.csv")).model
+        >>> model = jaxrul.fit(jaxrul.read_fleet("examples/fleet.csv"), "linear").model
         >>> pl.concat(jaxrul.predict_batches(pl.scan_csv("examples/fleet.csv"), model, 10.0)).height
         12
     """

@@ -13,7 +13,6 @@ from ...kernels.processes import GrowingProcess, Process, heaviest, members_of
 from ...kernels.scoring.anomalies import AnomalyRates
 from ...kernels.scoring.limits import Limits
 from ...kernels.scoring.scores import Scores
-from ..aliases import takes_accidents
 from ..arrays import Floats
 from ..batching.backend import double_precision
 from ..data.fleet import Fleet, check_fleet
@@ -37,7 +36,6 @@ def quantile_name(p: float) -> str:
     return "q" + np.format_float_positional(p)[2:].ljust(2, "0")
 
 
-@takes_accidents
 @double_precision()
 def predict(
     model: Process,
@@ -77,7 +75,7 @@ def predict(
         at: The value of each covariate from the last reading on. By default, each unit's last.
         cost_ratio: What a failure costs in planned replacements. It adds `replace_in`, the wait that makes
             the cost for each unit of time least, which is infinite if it is best to run to failure.
-        anomalies, accidents: False takes every reading for wear, even a fault code or a renewal.
+        anomalies: False takes every reading for wear, even a fault code or a renewal.
         history: Give a row for every reading, from the readings up to it alone, and add the `rate` of wear.
             A renewed unit's earlier lives have rows too. With `as_of`, later readings have none.
         progress: Called with the task's name and the share done.
@@ -90,7 +88,7 @@ def predict(
 
     Examples:
         >>> fleet = jaxrul.read_fleet("examples/fleet.csv")
-        >>> table = jaxrul.predict(jaxrul.fit(fleet).model, fleet, threshold=10.0)
+        >>> table = jaxrul.predict(jaxrul.fit(fleet, "linear").model, fleet, threshold=10.0)
         >>> table["unit"][2], round(table["rul_q50"][2])
         ('pump-03', 990)
     """

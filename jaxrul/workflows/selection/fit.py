@@ -8,7 +8,6 @@ import numpy as np
 
 from ...kernels.failure import Direction, direction_sign
 from ...kernels.processes import GROWTH_KINDS, Mixture, members_of
-from ..aliases import takes_accidents
 from ..batching.backend import double_precision
 from ..batching.devices import Devices
 from ..data.direction import check_direction
@@ -38,14 +37,13 @@ from .measurement import learns_measurement
 from .memberships import learns_memberships
 
 
-@takes_accidents
 @double_precision()
 @learns_measurement
 @learns_memberships
 @agreed_between_hosts
 def fit(
     fleet: Fleet,
-    kind: str = "linear",
+    kind: str | None = None,
     *,
     threshold: Any = None,
     direction: Direction | None = None,
@@ -69,7 +67,8 @@ def fit(
     Args:
         fleet: The readings.
         kind: plain, random-drift, noisy, linear, box-cox, power, exponential, multimode, gamma,
-            inverse-gaussian or auto.
+            inverse-gaussian or auto. The default is auto, which chooses the model itself. If you set the
+            trend, the start, parameters, penalties, the method or a distributed fit, it is linear.
         threshold: The failure level, by which `auto` judges forecasts. It also helps to tell the direction.
             It takes any form that `predict` does. Without one, the fleet's known failures teach the limit.
         direction: "up" or "down". By default it is inferred, and either way it is saved with the model.
@@ -84,7 +83,7 @@ def fit(
         l1, l2: Penalty weights on the drifts, or "cv" to choose them on held-out units.
         method: "em" is the Box-Cox paper's algorithm, for its normal-gamma model.
         distributed: Fit the units of every `jax.distributed` process together. Each must make this call.
-        anomalies, accidents: False takes every reading for wear, even a fault code or a renewal.
+        anomalies: False takes every reading for wear, even a fault code or a renewal.
         season: With dates, "auto" looks for a yearly or a daily swing. "yearly" and "daily" fit that one
             whatever the evidence, and "none" fits none.
         progress: Called with the task's name and the share done.
@@ -105,6 +104,10 @@ def fit(
             raise InputError(f"{name} must be a number of at least 0, or 'cv'; not {weight!r}.")
     if method not in ("gradient", "em"):
         raise InputError(f"The method is 'gradient' or 'em', not {method!r}.")
+    by_hand = (
+        trend is not None or start is not None or any((free, fixed, l1, l2, method == "em", distributed))
+    )
+    kind = kind or ("linear" if by_hand else "auto")
     devices, fixed = Devices(distributed), dict(fixed or {})
     covariates = [covariates] if isinstance(covariates, str) else covariates
     names = tuple(fleet.covariates if covariates is None else covariates)
@@ -146,7 +149,7 @@ def fit(
         check_one_way(histories._replace(fleet=recorded).lives() if exposed else fleet, kind, direction)
         result = fit_growth(fleet, kind, free, fixed)
     elif kind == "auto":
-        if trend is not None or start is not None or any((free, fixed, l1, l2, method == "em", distributed)):
+        if by_hand:
             raise InputError(
                 "The kind 'auto' chooses the model itself. Name another kind to set the trend, the start, "
                 "free or fixed parameters, penalties, the method or a distributed fit."

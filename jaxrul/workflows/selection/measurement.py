@@ -40,7 +40,7 @@ def learns_measurement(plain: Callable[..., Fit], fleet: Any, *arguments: Any, *
     return replace(result, model=model, notes=(*result.notes, describe_condition(condition)))
 
 
-def _check_sensors(fleet: Fleet, kind: str = "auto", **options: Any) -> None:
+def _check_sensors(fleet: Fleet, kind: str | None = None, **options: Any) -> None:
     if options.get("threshold") is not None or fleet.thresholds is not None:
         raise InputError(
             "A health index learns its limit from the failures, so --sensors takes no threshold."
@@ -50,7 +50,7 @@ def _check_sensors(fleet: Fleet, kind: str = "auto", **options: Any) -> None:
             "--sensors takes no group or covariate. Give a load as a --condition or as a sensor."
         )
     given = [name for name in ("trend", "free", "fixed", "start", "l1", "l2") if np.any(options.get(name))]
-    if kind not in ("auto", "linear") or given or options.get("direction") == "down":
+    if kind not in (None, "auto", "linear") or given or options.get("direction") == "down":
         raise InputError(
             "A health index is learnt to rise in a straight line, so it takes no other kind or option."
         )

@@ -15,7 +15,7 @@ from .fit import fit
 
 @double_precision()
 def fit_measures(
-    fleets: Mapping[str, Fleet], thresholds: Mapping[str, Any], kind: str = "linear", **options: Any
+    fleets: Mapping[str, Fleet], thresholds: Mapping[str, Any], kind: str | None = None, **options: Any
 ) -> dict[str, Fit]:
     """Fit a model to each measure, and measure how far they wear together.
 

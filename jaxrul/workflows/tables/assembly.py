@@ -8,6 +8,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from ..errors import InputError, NoReadings
+from ..notes import counted, listed, option, shown
 from . import clock, labels, ordering, records, series
 from .bounds import pile_notes, settle_bounds
 from .channels import CONDITION, SENSOR, channel_table
@@ -16,8 +17,8 @@ from .filters import picked_rows
 from .lives import constant_per_life, lives_of
 from .measures import measure_layout
 from .memberships import memberships_of, parts_apart
-from .rows import Rows, join_rows, rows_of
-from .table import Layout, Table, counted, listed, option, shown
+from .parsing import Rows, join_rows, rows_of
+from .table import Layout, Table
 
 
 def assemble(tables: Iterable[Table], layout: Layout) -> dict[str, Any]:

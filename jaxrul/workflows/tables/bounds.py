@@ -6,9 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import NoReadings
+from ..notes import counted, option
 from . import labels
-from .rows import Rows
-from .table import Layout, counted, option
+from .parsing import Rows
+from .table import Layout
 
 _ROWS = 100_000
 _LEAST_PILE, _PILE_SHARE, _PILE_RATIO = 5, 0.03, 3.0

@@ -7,9 +7,10 @@ import polars as pl
 from numpy.typing import NDArray
 
 from ..errors import InputError
+from ..notes import option, shown
 from . import labels
 from .contents import Contents
-from .table import Locator, option, shown
+from .table import Locator
 
 SENSOR, CONDITION = "~", "@"
 """The marks of these roles, which the column's name follows."""

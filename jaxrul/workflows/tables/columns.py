@@ -6,12 +6,13 @@ from typing import NoReturn
 import polars as pl
 
 from ..errors import InputError
+from ..notes import listed, option, shown
 from . import names
 from .cells import kind_of, survey_time
 from .channels import CONDITION, SENSOR, swing_notes
 from .contents import Contents
 from .positions import in_usual_order
-from .table import MEMBERSHIPS, Layout, Table, listed, option, shown
+from .table import MEMBERSHIPS, Layout, Table
 
 
 @dataclass(frozen=True)

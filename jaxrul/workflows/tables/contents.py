@@ -3,9 +3,10 @@
 import polars as pl
 
 from ..errors import InputError
+from ..notes import listed, shown
 from . import names
 from .cells import usual_kind
-from .table import Layout, Table, listed, shown
+from .table import Layout, Table
 
 _SAMPLE = 50_000  # Rows looked at.
 

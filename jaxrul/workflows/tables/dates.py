@@ -9,11 +9,12 @@ import polars as pl
 from numpy.typing import NDArray
 
 from ..errors import InputError
+from ..notes import option, shown
 from . import clock, names
 from .cells import kind_of, usual_kind
 from .numbers import Numbers, without_gaps
 from .spellings import Stamps, parse_stamps
-from .table import Layout, Locator, Table, option, shown
+from .table import Layout, Locator, Table
 from .zones import localise
 
 NO_TIME = np.iinfo(np.int64).min

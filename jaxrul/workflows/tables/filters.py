@@ -7,9 +7,10 @@ import polars as pl
 from numpy.typing import NDArray
 
 from ..errors import InputError, NoRows
+from ..notes import counted, listed, option, shown
 from . import names
 from .contents import Contents
-from .table import Layout, Table, counted, listed, option, shown
+from .table import Layout, Table
 
 YES, NO = ("true", "yes", "y", "t", "1", "1.0", "wahr"), ("false", "no", "n", "f", "0", "0.0", "falsch")
 _OPC_GOOD, _OPC_UNCERTAIN = 192, 64  # OPC's quality codes are bad below 64 and good from 192.

@@ -7,11 +7,12 @@ import polars as pl
 from numpy.typing import NDArray
 
 from ..errors import InputError
+from ..notes import option, shown
 from . import labels, renewals
 from .dates import NO_TIME, Times, is_missing, read_times
+from .parsing import Rows
 from .renewals import Lives
-from .rows import Rows
-from .table import Layout, Locator, option, shown
+from .table import Layout, Locator
 
 
 def lives_of(

@@ -5,8 +5,9 @@ from dataclasses import replace
 import polars as pl
 
 from ..errors import InputError
+from ..notes import listed, option, shown
 from .contents import Contents
-from .table import Layout, Table, listed, option, shown
+from .table import Layout, Table
 
 
 def measure_layout(table: Table, layout: Layout) -> Layout | InputError:

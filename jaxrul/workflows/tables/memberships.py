@@ -4,10 +4,11 @@ import numpy as np
 import polars as pl
 
 from ..errors import InputError
+from ..notes import shown
 from . import labels
 from .lives import constant_per_life
-from .rows import Rows
-from .table import MEMBERSHIPS, shown
+from .parsing import Rows
+from .table import MEMBERSHIPS
 
 
 def parts_apart(rows: Rows, units: pl.Series, codes: labels.Codes) -> tuple[pl.Series, labels.Codes]:

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable
 
-from .table import counted
+from ..notes import counted
 
 _COUNT = re.compile(
     r"\b([0-9][0-9,]*) (cell|comment line|reading|renewal|repeated time|repetition|row|unit)s?\b"

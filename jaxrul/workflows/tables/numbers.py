@@ -7,8 +7,9 @@ import polars as pl
 from numpy.typing import NDArray
 
 from ..errors import InputError
+from ..notes import counted, listed, option, shown
 from .cells import BOUND, GAPS, MEASURED
-from .table import Layout, Table, counted, listed, option, shown
+from .table import Layout, Table
 
 _LONGEST_GAP = max(len(gap.encode()) for gap in GAPS)
 _MARKS = {".": "point", ",": "comma"}

@@ -8,12 +8,13 @@ import polars as pl
 from numpy.typing import NDArray
 
 from ..errors import InputError
+from ..notes import listed, option, shown
 from . import clock, labels
 from .dates import NO_TIME, Times, is_missing, read_times
 from .filters import NO, YES
 from .lives import constant_per_life
-from .rows import Rows
-from .table import Layout, Locator, listed, option, shown
+from .parsing import Rows
+from .table import Layout, Locator
 
 _WANTED = "the age or date at which the unit failed, and is empty for one that has not"
 

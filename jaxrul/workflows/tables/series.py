@@ -9,10 +9,11 @@ import polars as pl
 from numpy.typing import NDArray
 
 from ..errors import InputError
+from ..notes import listed, option, shown
 from . import names
 from .labels import Codes
-from .rows import Rows
-from .table import Layout, listed, option, shown
+from .parsing import Rows
+from .table import Layout
 
 _SAMPLE = 200_000  # Readings looked at, from whole units all over the fleet.
 _CONDITION = r"(?i)alarm|alert|warn|critical|danger|trip|high|low"  # Says how the unit is, not the reading.

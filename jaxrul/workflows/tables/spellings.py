@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import polars as pl
 
 from ..errors import InputError
-from .table import Locator, option, shown
+from ..notes import option, shown
+from .table import Locator
 
 _MONTH_NAMES = (
     "january januar janvier janv enero ene",

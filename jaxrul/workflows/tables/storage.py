@@ -5,8 +5,9 @@ from dataclasses import replace
 import polars as pl
 
 from ..errors import InputError
+from ..notes import shown
 from . import periods
-from .table import Table, shown
+from .table import Table
 
 _LABEL_BYTES = 256  # Longer cells are images, waveforms and the like.
 

@@ -11,6 +11,7 @@ import numpy as np
 import polars as pl
 
 from ..errors import InputError
+from ..notes import listed, option, shown
 from . import clock
 
 BATCH = 4_000_000  # Rows fetched at a time, so that a large file is never in memory twice.
@@ -22,30 +23,6 @@ MEMBERSHIPS = ("system", "group")
 
 Locator = Callable[[int], str]
 """Says where the cell at a position is, as in "wear.csv, row 7, column 'Hours'"."""
-
-
-def option(name: str, value: str | None = None) -> str:
-    """An option as both kinds of user spell it: "--date-order dmy (date_order='dmy' in Python)"."""
-    flag = "--" + {"threshold": "threshold-column"}.get(name, name).replace("_", "-")
-    return f"{flag} ({name}= in Python)" if value is None else f"{flag} {value} ({name}={value!r} in Python)"
-
-
-def shown(cell: object) -> str:
-    """A cell quoted for a message, cut if it is long."""
-    text = str(cell)
-    return repr(text if len(text) <= 60 else text[:57] + "...")
-
-
-def listed(names: Iterable[object], most: int = 12) -> str:
-    """Names quoted for a message, the first few if they are many."""
-    names = list(names)
-    more = f" and {len(names) - most:,} more" if len(names) > most else ""
-    return ", ".join(map(shown, names[:most])) + more
-
-
-def counted(count: int, noun: str) -> str:
-    """A count with its noun: "1 row", "2,000 rows"."""
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 @dataclass(frozen=True)

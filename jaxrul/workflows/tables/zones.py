@@ -5,8 +5,9 @@ import polars as pl
 from numpy.typing import NDArray
 
 from ..errors import InputError
+from ..notes import counted, option
 from .spellings import Stamps
-from .table import Locator, counted, option
+from .table import Locator
 
 
 def localise(
