@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .arrays import frozen, guarded_sqrt
+from .life.roots import bisect
 from .parameters import Declared
 from .special import log_ratio
 from .trends import increments
@@ -57,12 +58,10 @@ class FuturePath(Declared):
         path = frozen(self)
         unit = jnp.where(path.time > 0, path.time, 1.0)
 
-        def halve(_: int, search: tuple[Array, Array]) -> tuple[Array, Array]:
-            x, stride = search
-            short = path.along(path.growth(unit * jnp.exp(x + stride))) < path.distance
-            return jnp.where(short, x + stride, x), stride / 2
+        def is_short(x: Array) -> Array:
+            return path.along(path.growth(unit * jnp.exp(x))) < path.distance
 
-        x, _ = jax.lax.fori_loop(0, 16, halve, (jnp.full_like(unit, -24.0), jnp.asarray(24.0, unit.dtype)))
+        x = bisect(is_short, jnp.full_like(unit, -24.0), 48.0, 16)
         return jnp.where((x > -24) & (x < 23), unit * jnp.exp(x), jnp.inf)
 
     def bent(self, bend: Array) -> "FuturePath":

@@ -1,4 +1,4 @@
-"""The CDF of a curved life at its knots: by the integral equation, or by the tangent approximation."""
+"""The CDF of a curved life at its knots, by the integral equation for each drift."""
 
 from typing import NamedTuple
 
@@ -7,11 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .. import special
-from ..arrays import frozen, gauss_legendre, guarded_log, kernel, leading
-from ..elementary import divide, log
+from ..arrays import frozen, kernel, leading
+from ..elementary import divide
 from ..future import FuturePath
 from .nodes import lattices, place_nodes
-from .passage import positive_part
 from .volterra import Path, passage_cdf
 
 
@@ -34,57 +33,6 @@ def sample_trend(ahead: FuturePath, step: Array, backward: bool) -> Samples:
     root = 2 / (1 / early + 1 / late) if backward else (early + late) / 2
     middle = jnp.concatenate([first, root**2])
     return Samples(step, *ahead.growth_and_slope(step), middle, ahead.growth(middle))
-
-
-class Tangent(NamedTuple):
-    """The tangent density at l, which is exp(exponent)·factor / (l·√variance)."""
-
-    exponent: Array
-    factor: Array
-    variance: Array  # That of Y(l),
-    score: Array  # and its mean over its standard deviation.
-
-
-def tangent_log_density(ahead: FuturePath, step: Array, last_exit: bool) -> Array:
-    step = step + jnp.zeros_like(ahead.distance)
-    found = tangent_at(ahead, step, *ahead.growth_and_slope(step), last_exit)
-    return found.exponent + guarded_log(found.factor) - log(found.variance) / 2 - log(step)
-
-
-def tangent_at(ahead: FuturePath, step: Array, growth: Array, slope: Array, last_exit: bool) -> Tangent:
-    """p(l) times the mean, given Y(l) = 0, of the positive part of a rate.
-
-    The rate is η′(l) for last exit, and (d − η(l))/l + η′(l) for first passage.
-    """
-    mean, variance = ahead.marginal(step, growth)
-    loading = ahead.coupling + growth
-    if last_exit:
-        rate, rate_loading, own, shared = ahead.along(slope) * step, slope * step[..., None], 0.0, 0.0
-    else:
-        bend = slope * step[..., None] - growth
-        rate, rate_loading = ahead.distance + ahead.along(bend), bend - ahead.coupling
-        own, shared = ahead.level_var, -ahead.level_var
-    gain = divide(shared + ahead.covariance(rate_loading, loading), variance)
-    # The conditional variance, as that of rate − gain·Y, which is a sum of squares.
-    rest = rate_loading - gain[..., None] * loading
-    level = gain**2 * ahead.level_var if last_exit else (1 + gain) ** 2 * own
-    spread = level + gain**2 * ahead.diffusion_var * step + ahead.covariance(rest, rest)
-    z, dof = mean / jnp.sqrt(variance), ahead.dof
-    if dof is not None:
-        spread *= (dof + z * z) / (dof + 1)
-    exponent, factor = positive_part(rate - gain * mean, spread, None if dof is None else dof + 1)
-    return Tangent(special.log_density(z, dof) + exponent, factor, variance, z)
-
-
-@kernel
-def tangent_masses(ahead: FuturePath, step: Array, last_exit: bool) -> Array:
-    """The integral of the tangent density up to each knot."""
-    edges = jnp.concatenate([step[:1] * 1e-4, step])
-    span = jnp.log(edges[1:] / edges[:-1])
-    nodes, weights = (leading(part, span) for part in gauss_legendre(4))
-    times = edges[:-1] * jnp.exp(span * nodes)
-    density = jnp.exp(tangent_log_density(ahead, times, last_exit))
-    return jnp.cumsum(span * jnp.sum(weights * times * density, axis=0), axis=0)
 
 
 def _crossed_given_drift(

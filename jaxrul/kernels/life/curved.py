@@ -12,9 +12,10 @@ from ..arrays import LOG_ZERO, frozen, guarded_log, is_double, kernel
 from ..future import FuturePath
 from ..trends import Elementary, Sum, parts
 from .base import Life
-from .crossing import Samples, crossed, sample_trend, tangent_log_density, tangent_masses
+from .crossing import Samples, crossed, sample_trend
 from .grid import Grid, place_knots
 from .table import TableLife, table_life
+from .tangent import log_past, tangent_log_density, tangent_masses
 
 KNOTS = 48
 _RESOLVED = 1e-5  # Smaller tails are below the solver's error.
@@ -113,15 +114,6 @@ class CurvedLife(Life):
         fixed = jnp.all(self.ahead.drift_cov == 0, axis=(-2, -1))
         light = True if self.ahead.dof is None else self.ahead.dof > 2 * order
         return (fixed & self.escapes & (self.p_never < _RESOLVED) & light) | (self.p_failed == 1)
-
-
-def log_past(ahead: FuturePath, on_threshold: bool = True) -> Array:
-    """The log probability that the level is past the threshold now."""
-    variance = ahead.level_var + ahead.covariance(ahead.coupling, ahead.coupling)
-    known = variance <= 0
-    z = jnp.clip(-ahead.distance / jnp.sqrt(jnp.where(known, 1.0, variance)), -1e8, 1e8)
-    past = ahead.distance <= 0 if on_threshold else ahead.distance < 0
-    return jnp.where(known, jnp.where(past, jnp.zeros_like(z), LOG_ZERO), special.log_cdf(z, ahead.dof))
 
 
 @kernel

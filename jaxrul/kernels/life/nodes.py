@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from ..arrays import cholesky, frozen, guarded_divide, leading
 from ..future import FuturePath
 from .grid import normal_score
+from .roots import bisect
 
 _EDGE = 4.8  # Normal scores beyond this are left out.
 _SURE = 2.0  # Standard deviations between a drift and 0, below which its sign is in doubt.
@@ -65,12 +66,8 @@ def _clustered(uniform: Array, centre: Array, width: Array) -> tuple[Array, Arra
         broad = (1 + jnp.tanh(w / 2.6) / float(np.tanh(_EDGE / 2.6))) / 2
         return (1 - share) * broad + share * (jnp.arcsinh((w - centre) / width) - low) / (high - low)
 
-    def halve(_: int, search: tuple[Array, Array]) -> tuple[Array, Array]:
-        w, step = search
-        return jnp.where(cdf(w) < uniform, w + step, w - step), step / 2
-
-    zero = jnp.zeros(jnp.broadcast_shapes(uniform.shape, centre.shape), centre.dtype)
-    w, _ = jax.lax.fori_loop(0, 14, halve, (zero, jnp.asarray(_EDGE / 2, centre.dtype)))
+    start = jnp.full_like(uniform + centre, -_EDGE)
+    w = bisect(lambda w: cdf(w) < uniform, start, 2 * _EDGE, 15)
     value, slope = jax.jvp(cdf, (w,), (jnp.ones_like(w),))
     return w - jnp.clip((value - uniform) / slope, -1e-3, 1e-3), slope
 

@@ -13,10 +13,11 @@ from .. import special
 from ..arrays import guarded_divide, kernel
 from ..future import FuturePath
 from ..vectorised import fast_expm1
-from .crossing import tangent_at
-from .curved import KNOTS, log_past
+from .curved import KNOTS
 from .grid import normal_score
+from .roots import bisect
 from .table import TableLife, table_life
+from .tangent import log_past, tangent_at
 
 _EDGE = 4.5  # The normal score at which the knots begin.
 
@@ -29,12 +30,7 @@ def _score(ahead: FuturePath, time: Array) -> Array:
 def _first_knot(ahead: FuturePath, unit: Array) -> Array:
     """The log time at which paths begin to arrive, or near the threshold, one far shorter than any life."""
     settled = jnp.maximum(_score(ahead, unit * 1e-30) + 0.003, -_EDGE)
-
-    def halve(_: int, search: tuple[Array, float]) -> tuple[Array, float]:
-        x, stride = search
-        return jnp.where(_score(ahead, unit * jnp.exp(x + stride)) < settled, x + stride, x), stride / 2
-
-    x = jax.lax.fori_loop(0, 18, halve, (jnp.full_like(unit, -50.0), 32.0))[0]
+    x = bisect(lambda x: _score(ahead, unit * jnp.exp(x)) < settled, jnp.full_like(unit, -50.0), 64.0, 18)
     # Paths that start near the threshold reach it by diffusion before the mean has moved.
     return jnp.where(
         settled > -_EDGE, jnp.minimum(x, jnp.log(ahead.level_var / ahead.diffusion_var / unit + 1e-12) - 6), x

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..arrays import guarded_divide, is_double
+from ..life.roots import bisect
 from ..trends import Elementary, Sum, increments, parts
 from .origin import Origin
 
@@ -146,13 +147,8 @@ def _unit_grid(
 def _sound_range(size: Callable[[Array], Array], like: Array) -> tuple[Array, Array]:
     """The range of log time over which the trend's size can be squared."""
     reach, largest = (math.log(1e60), 1e100) if is_double(like) else (math.log(1e28), 1e16)
-
-    def halve(_: int, search: tuple[Array, Array]) -> tuple[Array, Array]:
-        x, stride = search
-        return jnp.where(size(jnp.exp(x + stride)) < largest, x + stride, x), stride / 2
-
-    low = jnp.asarray(-reach, like.dtype)
-    return low, jax.lax.fori_loop(0, 20, halve, (low, -low))[0]
+    low = jnp.full_like(like, -reach, shape=())
+    return low, bisect(lambda x: size(jnp.exp(x)) < largest, low, 2 * reach, 20)
 
 
 def _graded(x: Array, shares: Array) -> Array:

@@ -10,8 +10,7 @@ from jaxtyping import Array
 from ...kernels import special
 from ...kernels.arrays import kernel
 from ...kernels.failure import FailureRule
-from ...kernels.life.crossing import tangent_log_density
-from ...kernels.life.curved import log_past
+from ...kernels.life.tangent import log_past, tangent_log_density
 from ...kernels.processes import Wiener
 from ...kernels.processes.shared import shared_form
 from ..arrays import Floats, Indices
