@@ -14,13 +14,13 @@ from ...kernels.processes import GROWTH_KINDS, PROCESSES, Process
 from ...kernels.processes.analogue import Precedents
 from ...kernels.processes.effects import LogLinear
 from ...kernels.processes.measurement import Condition, Sensors
-from ...kernels.processes.service import Dependence, Groups, LearntLimit, Season, UsualSteps
+from ...kernels.processes.service import Dependence, Groups, LearntLimit, Season, ThresholdBound, UsualSteps
 from ...kernels.trends import Sum, Trend, built_in_trends, parts
 from ...workflows.errors import InputError
 from .writing import atomic_path
 
 FORMAT = "jaxrul-model"
-VERSION = 4
+VERSION = 5
 _MOST_BYTES = 256 * 2**20
 _PARTS = {  # Their field tells their type.
     "effect": LogLinear,
@@ -33,6 +33,7 @@ _PARTS = {  # Their field tells their type.
     "condition": Condition,
     "sensors": Sensors,
     "precedents": Precedents,
+    "threshold_bound": ThresholdBound,
 }
 _TYPES = {kind.__name__: kind for kind in (*PROCESSES, *_PARTS.values())} | built_in_trends()
 

@@ -21,7 +21,7 @@ from ..readings import Readings
 from ..tiles import over_units
 from .effects import LogLinear
 from .measurement import Condition, Sensors
-from .service import Dependence, Groups, LearntLimit, Season, UsualSteps
+from .service import Dependence, Groups, LearntLimit, Season, ThresholdBound, UsualSteps
 
 
 class Process(Declared):
@@ -39,6 +39,7 @@ class Process(Declared):
         groups: Any = dataclasses.field(init=False)
         condition: Any = dataclasses.field(init=False)
         sensors: Any = dataclasses.field(init=False)
+        threshold_bound: Any = dataclasses.field(init=False)
 
     def __check_init__(self) -> None:
         check_parameters(self)
@@ -189,6 +190,7 @@ class SingleProcess(Process):
     groups: Groups | None = eqx.field(default=None, metadata={"since": 4})
     condition: Condition | None = eqx.field(default=None, metadata={"since": 4})
     sensors: Sensors | None = eqx.field(default=None, metadata={"since": 4})
+    threshold_bound: ThresholdBound | None = eqx.field(default=None, metadata={"since": 5})
 
     def __check_init__(self) -> None:
         direction_sign(self.direction)
@@ -200,7 +202,16 @@ class SingleProcess(Process):
 
 def bare(model: Process) -> Any:
     """The model without what kernels ignore, so that it shares their compiled programs with its like."""
-    learnt = ("direction", "time_unit", "usual_steps", "season", "limit", "exposure", "basis")
+    learnt = (
+        "direction",
+        "time_unit",
+        "usual_steps",
+        "season",
+        "limit",
+        "exposure",
+        "basis",
+        "threshold_bound",
+    )
     return model.replace(**dict.fromkeys(learnt), dependence=None, groups=None, condition=None, sensors=None)
 
 

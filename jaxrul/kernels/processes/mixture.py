@@ -99,6 +99,11 @@ class Mixture(Process):
         """The health index whose values are the readings, or None."""
         return self._learnt("sensors")
 
+    @property
+    def threshold_bound(self) -> Any:
+        """The furthest threshold that `auto` chose the members for, or None if any will do."""
+        return self._learnt("threshold_bound")
+
     def _learnt(self, name: str) -> Any:
         """What the fit learnt of the whole fleet. A file keeps it with every member."""
         return next((part for member in self.members if (part := getattr(member, name)) is not None), None)

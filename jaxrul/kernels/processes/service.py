@@ -122,6 +122,16 @@ class LearntLimit(Declared):
             raise ValueError("p_high must be at most 1")
 
 
+class ThresholdBound(Declared):
+    """The furthest threshold that a model was chosen for: offset + factor·(the unit's starting level)."""
+
+    offset: Numbers = _measured("In the user's units")
+    factor: Numbers = _measured("0 for a level, and 1 for an amount of wear")
+
+    def __check_init__(self) -> None:
+        check_parameters(self)
+
+
 class Dependence(Declared):
     """How the parts of a system wear together."""
 

@@ -72,6 +72,7 @@ class Wiener(SingleProcess):
         groups: The mean rates of batches, sites or makes, which workflows turn into covariates of `effect`.
         condition: How operating conditions move the readings. Only `Scorer` applies it.
         sensors: The health index whose values are the readings. Workflows work it out from a fleet's sensors.
+        threshold_bound: For a member of `auto`, the furthest threshold that it was chosen for.
     """
 
     drift: Numbers = Parameter(

@@ -67,6 +67,28 @@ def _sign_of_mean_path(model: Process) -> Array:
     return jnp.where(rise < 0, zero - 1, zero + 1)
 
 
+def check_threshold_bound(model: Process, limits: Limits, sign: Any) -> None:
+    """Refuse limits beyond those that the model was chosen for. Traced numbers cannot be checked."""
+    bound = model.threshold_bound
+    if bound is None or any(
+        isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((bound, limits, sign))
+    ):
+        return
+    if np.ndim(limits.starts) == 0 and limits.starts is not None and bound.offset:
+        return  # Shares of starts that are not yet known compare only with a bound that is a share.
+    starts = np.nan if limits.starts is None else np.asarray(limits.starts)
+    furthest = bound.offset + (bound.factor * starts if bound.factor else 0.0)
+    level, furthest = np.broadcast_arrays(limits.level, furthest)
+    beyond = np.asarray(sign) * (level - furthest) > 0
+    # Where limits differed between units in the fit too, an odd unit does not make it another question.
+    if beyond.mean() > 0.5 if bound.factor else beyond.any():
+        raise ValueError(
+            "the model was chosen for a nearer threshold, and says too little of wear beyond "
+            f"{furthest[beyond][0]:.4g} to give lives to {level[beyond][0]:.4g}. "
+            "Fit it again with this threshold"
+        )
+
+
 def limits_of(model: Process, threshold: Any, sign: Any) -> Limits | None:
     if isinstance(threshold, Limits):
         return threshold

@@ -13,7 +13,7 @@ from ..life.base import Life
 from ..processes import Process, members_of
 from ..time_units import MICROSECONDS
 from .anomalies import AnomalyRates, FleetSteps
-from .arguments import check_model, checked_rows, columns_of, limits_of, sign_of
+from .arguments import check_model, check_threshold_bound, checked_rows, columns_of, limits_of, sign_of
 from .clock import accumulate_exposure, hold_covariates, without_condition, without_season
 from .forecast import Route
 from .forecaster import Forecaster
@@ -91,6 +91,8 @@ class Scorer(eqx.Module):
         self.model = model
         self._sign = sign_of(model, direction)
         self._limits = limits_of(model, threshold, self._sign)
+        if self._limits is not None and not isinstance(threshold, Limits):
+            check_threshold_bound(model, self._limits, self._sign)
         if failure == "last-exit" and self._limits is not None and self._limits.opposite is not None:
             raise ValueError(
                 "with two limits a life ends at the first exit from the band, so there is no last exit"

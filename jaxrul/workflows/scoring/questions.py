@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ...kernels.failure import Direction, check_choices
+from ...kernels.failure import Direction, check_choices, direction_sign
 from ...kernels.processes import Process, heaviest, members_of
+from ...kernels.scoring.arguments import check_threshold_bound
 from ...kernels.scoring.limits import Limits
 from ...kernels.scoring.scorer import Scorer
 from ...kernels.scoring.state import ScorerState
@@ -14,6 +15,7 @@ from ..arrays import Floats
 from ..data.direction import infer_direction
 from ..data.fleet import Fleet
 from ..data.limits import is_band, is_share, unit_limits
+from ..data.observed import ends
 from ..errors import InputError
 from .lives import starting_levels
 from .measurement import check_measurement
@@ -111,7 +113,14 @@ def limits_under(
         starts = starting_levels(Scorer(model, direction=direction), state)
     if model.sensors is not None and not isinstance(threshold, Limits | None):
         raise InputError("A health index has learnt its limit from the failures, so it takes no threshold.")
-    return unit_limits(fleet, threshold, direction, starts, model.limit)
+    limits = unit_limits(fleet, threshold, direction, starts, model.limit)
+    if starts is None and model.threshold_bound is not None and model.threshold_bound.factor:
+        starts = ends(fleet, fleet.values)[1]  # No start is kept, so the wear still to go is judged.
+    try:
+        check_threshold_bound(model, limits._replace(starts=starts), direction_sign(direction))
+    except ValueError as error:
+        raise InputError(f"T{str(error)[1:]}.") from None
+    return limits
 
 
 def check_thresholds(model: Process, limits: Limits) -> None:

@@ -20,7 +20,7 @@ from ..progress import Progress
 from . import no_wear
 from .compiling import compiling_ahead
 from .cross_validation import FittedKind, fitted_kinds
-from .members import Member, with_changes_of_rate, with_precedents, with_wide
+from .members import Member, threshold_bound, with_changes_of_rate, with_precedents, with_wide
 from .samples import Split, split
 from .uncertainty import with_misfit, with_reversion
 from .weights import fullest_line, weigh, without_weak_curves
@@ -30,7 +30,12 @@ _WHOLE_UNITS = 48  # Above this many, the likelihood reported is that of every r
 
 
 def fit_auto(
-    fleet: Fleet, direction: Direction, covariates: tuple[str, ...], progress: Progress, block: int = 1
+    fleet: Fleet,
+    direction: Direction,
+    covariates: tuple[str, ...],
+    progress: Progress,
+    block: int,
+    is_share: bool,
 ) -> Fit:
     """Each of the fleet's readings may be the mean of a `block`, which hides a reverting part."""
     whole = measure(fleet, covariates, Devices())
@@ -80,7 +85,9 @@ def fit_auto(
             whole.readings,
         )
     return Fit(
-        model=Mixture([one.model for one in members], [one.weight for one in members]),
+        model=Mixture([one.model for one in members], [one.weight for one in members]).replace(
+            threshold_bound=threshold_bound(held, fleet, is_share)
+        ),
         kind="auto",
         log_likelihood=likelihood,
         converged=kind.converged,

@@ -12,7 +12,7 @@ from ..batching.backend import double_precision
 from ..batching.devices import Devices
 from ..data.direction import check_direction
 from ..data.fleet import Fleet, check_fleet
-from ..data.limits import is_band, thresholds_before_fit, thresholds_to_judge
+from ..data.limits import is_band, is_share, thresholds_before_fit, thresholds_to_judge
 from ..data.lives import every_life, until_failure
 from ..data.stress import Exposure, changing, checked_laws, on_scale, with_laws
 from ..errors import InputError
@@ -156,7 +156,12 @@ def fit(
             )
         block = 1 if reversion is None else reversion.block
         result = fit_auto(
-            block_means(fleet, block) if block > 1 else fleet, direction, scaling, progress, block
+            block_means(fleet, block) if block > 1 else fleet,
+            direction,
+            scaling,
+            progress,
+            block,
+            is_share(threshold),
         )
     elif method == "em":
         if l1 or l2 or distributed:

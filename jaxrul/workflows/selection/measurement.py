@@ -36,7 +36,8 @@ def learns_measurement(plain: Callable[..., Fit], fleet: Any, *arguments: Any, *
     result = plain(wear, *arguments, **options | {"threshold": threshold})
     if result.model.exposure is not None:
         raise InputError(f"The kind {result.kind!r} takes covariates or conditions, but not both.")
-    model = result.model.replace(condition=condition)
+    # A threshold moves with the planned condition, so one bound cannot judge it.
+    model = result.model.replace(condition=condition, threshold_bound=None)
     return replace(result, model=model, notes=(*result.notes, describe_condition(condition)))
 
 

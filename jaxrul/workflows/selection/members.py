@@ -6,8 +6,10 @@ import numpy as np
 
 from ...kernels.processes import Mixture
 from ...kernels.processes.analogue import Analogue
+from ...kernels.processes.service import ThresholdBound
 from ...kernels.scoring.scorer import Scorer
 from ...kernels.scoring.state import new_state
+from ..data.fleet import Fleet
 from ..data.observed import ends, first_reading_past
 from ..fitting.filtering import filter_fleet
 from ..scoring.filtering import Filtered
@@ -22,6 +24,7 @@ from .weights import is_line
 _LEAST_WEIGHT = 0.01  # A lighter member is not worth its time.
 _BEND_WEIGHTS = 0.18, 0.3  # Of a fleet that has been shown to wear steadily, and of any other;
 _FAR = 0.6  # once this share of the way to the threshold is unseen.
+_SLACK = 0.25  # The share of the way by which a threshold may be further than that of the fit.
 
 
 class Member(NamedTuple):
@@ -83,6 +86,25 @@ def with_changes_of_rate(members: list[Member], line: FittedKind, held: Split) -
     base = (keeping_up or [straight])[0]
     model = bent(_as_seen(base), held.sample, held.sign)
     return _mixed_in(members, _variant(base, "bending", model, hidden))
+
+
+def threshold_bound(held: Split, fleet: Fleet, is_share: bool) -> ThresholdBound | None:
+    """How far the choice holds: a little beyond the fleet's thresholds, in the form that they have.
+
+    Candidates were fitted and validated up to those, and a bend was weighed by how much of the way is unseen.
+    Where that weight is at its greatest, a further threshold would give the same choice.
+    """
+    if fleet.thresholds is None or (held.extrapolates and not held.crossed and held.unseen >= _FAR):
+        return None
+    read = fleet.lengths > 0
+    starts = ends(fleet, fleet.values)[0][read]
+    thresholds = fleet.thresholds[read]
+    wear = thresholds - starts
+    if is_share:
+        return ThresholdBound(0.0, 1 + (1 + _SLACK) * np.median(wear[starts != 0] / starts[starts != 0]))
+    if np.ptp(thresholds):
+        return ThresholdBound((1 + _SLACK) * held.sign * np.max(held.sign * wear), 1.0)
+    return ThresholdBound(thresholds[0] + _SLACK * held.sign * abs(np.median(wear)), 0.0)
 
 
 def _after_slowing(slowing: list[Member], straight: Member, held: Split) -> list[Member]:
