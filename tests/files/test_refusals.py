@@ -84,7 +84,11 @@ CASES = {
     "another header": (HEAD + "A,0,1\nunit,value,time\nB,5,1\n", {}, "row 3.*not a number"),
     "a row counter": ("No,Hours,Wear\n1,0,1\n2,5,2\n3,9,3\n", {}, "could be 'No'.*--unit none"),
     "numbered quantities": ("time,temp1,load2\n0,1,2\n", {}, "--value.*--wide"),
-    "no installation": ("unit,time,value,on\nA,2024-01-01,1,\n", {"installed": "on"}, "is empty"),
+    "no installation": (
+        "unit,time,value,on\nA,2024-01-01,1,\n",
+        {"installed": "on"},
+        "nothing in this column",
+    ),
     "no label": (HEAD + GOOD + ",4,5\n", {}, "row 6, column 'unit': the reading has no unit"),
     "1.234 with semicolons": ("time;value\n1;1.234\n2;1.345\n", {}, "row 2.*'1.234'.*--decimal"),
     "1,234 with commas": ('time,value\n1,"1,234"\n', {}, "row 2.*'1,234'.*--decimal"),

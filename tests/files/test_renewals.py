@@ -125,7 +125,7 @@ def test_readings_before_the_installation_are_an_earlier_life():
         fleet.earlier.to_frame()
     )
     np.testing.assert_array_equal(fleet.in_time_unit("hours").earlier.times, fleet.earlier.times * 24)
-    with pytest.raises(InputError, match="before unit 'door'"):
+    with pytest.raises(InputError, match="before unit .* was installed"):
         read_fleet(FIELD / "replaced_with_dates.csv", installed="installed", renewals=False)
 
 

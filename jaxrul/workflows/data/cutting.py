@@ -15,7 +15,7 @@ def cut(fleet: Any, ages: Floats) -> Any:
     """The fleet without any row that is later than each unit's age."""
     kept = fleet.where(fleet.times <= np.repeat(ages, fleet.lengths))
     events = {name: np.where(when <= ages, when, np.nan) for name, when in fleet._events().items()}
-    kept = replace(kept, **events)
+    kept = replace(kept, aside=None, **events)
     if fleet.stress is not None and len(fleet):
         kept = _with_stress_until(kept, ages)
     if fleet.earlier is not None and fleet.origins is not None:
@@ -69,6 +69,7 @@ def stacked(first: Any, second: Any) -> Any:
 
     return replace(
         first,
+        aside=None,
         units=pl.concat([first.units, second.units]),
         labels={role: pl.concat([column, second.labels[role]]) for role, column in first.labels.items()},
         offsets=np.append(first.offsets, first.offsets[-1] + second.offsets[1:]),

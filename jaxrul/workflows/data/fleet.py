@@ -13,12 +13,17 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..arrays import Floats, Indices
 from ..errors import InputError
-from ..tables import Layout, Table, assemble, clock, instant_of, table_from_arrays, table_from_frame
+from ..notes import Note
+from ..tables import Layout, Table, clock, instant_of, table_from_arrays, table_from_frame
+from ..tables.arranging import Arranged, arrange
+from ..tables.assembly import AGES, assemble, check_readings
+from ..tables.parsing import parse_tables
 from ..tables.records import retimed, stress_at
+from ..tables.rows import Rows
 from .cutting import cut
 from .padded import rectangle
 
-_PER_UNIT = ("origins", "thresholds", "seen", "failed", "stress", "channels")
+_PER_UNIT = ("origins", "thresholds", "seen", "failed", "stress", "channels", "aside")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,6 +57,7 @@ class Fleet:
         sensors, conditions: The names of these columns. With sensors, `values` are only their mean, until a
             model fuses them.
         channels: If there are any, each unit's array of rows: an age, its sensors and its conditions.
+        aside: If rows were set aside, as for a mistyped time, each unit's reasons as bits.
     """
 
     units: pl.Series
@@ -75,6 +81,9 @@ class Fleet:
     sensors: tuple[str, ...] = ()
     conditions: tuple[str, ...] = ()
     channels: NDArray[Any] | None = None
+    aside: NDArray[np.int8] | None = None
+    # The rows as they came, where the fleet does not show all that they did. No copy inherits them.
+    _rows: Rows | None = field(default=None, init=False)
 
     @staticmethod
     def from_arrays(
@@ -379,12 +388,14 @@ class Fleet:
         time_unit = clock.time_unit_named(time_unit)
         if time_unit == self.time_unit:
             return self
-        old, new = (f"Ages and lives are in {name}" for name in (self.time_unit, time_unit))
         return replace(
             self,
             times=clock.to_ages(self._elapsed(self.times), time_unit),
             time_unit=time_unit,
-            notes=tuple(note.replace(old, new) for note in self.notes),
+            notes=tuple(
+                note.replaced(time_unit=time_unit) if isinstance(note, Note) and note.kind == AGES else note
+                for note in self.notes
+            ),
             earlier=None if self.earlier is None else self.earlier.in_time_unit(time_unit),
             **self._records_in(time_unit, np.zeros(len(self), np.int64)),
         )
@@ -484,7 +495,16 @@ class Fleet:
 
 def fleet_from(tables: Iterable[Table], layout: Layout) -> Fleet:
     """The fleet that one or more tables hold between them."""
-    fields = assemble(tables, layout)
+    found = arrange(parse_tables(tables, layout), layout.renewals)
+    check_readings(found)
+    fleet = fleet_of(found, layout.repeats)
+    if len(fleet.times) < found.rows.cells.height or "came" in found.cells or fleet.stress is not None:
+        vars(fleet)["_rows"] = found.rows
+    return fleet
+
+
+def fleet_of(found: Arranged, repeats: str | None) -> Fleet:
+    fields = assemble(found, repeats)
     earlier = fields.pop("earlier", None)
     return Fleet(**fields, earlier=earlier and Fleet(**earlier))
 

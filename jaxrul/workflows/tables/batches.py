@@ -14,7 +14,7 @@ from . import labels
 from .columns import Roles, assign_roles
 from .contents import Contents
 from .filters import picked_rows
-from .parsing import ONE_UNIT_A_FILE, columns_in_use
+from .parsed_columns import ONE_UNIT_A_FILE, columns_in_use
 from .spool import Spool, Stored
 from .table import ROW_BITS, Layout, Table
 

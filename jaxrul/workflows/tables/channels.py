@@ -4,13 +4,9 @@ from typing import Any
 
 import numpy as np
 import polars as pl
-from numpy.typing import NDArray
 
-from ..errors import InputError
 from ..notes import option, shown
-from . import labels
 from .contents import Contents
-from .table import Locator
 
 SENSOR, CONDITION = "~", "@"
 """The marks of these roles, which the column's name follows."""
@@ -18,29 +14,6 @@ SENSOR, CONDITION = "~", "@"
 _ROWS, _LEAST_STEPS = 5000, 20
 _EXPLAINED = 0.5  # Of the variance of the readings' steps.
 _SWINGING = 3.0  # The way that readings go up and down, over the way that they get.
-
-
-def channel_table(
-    columns: dict[str, tuple[NDArray[np.float64], Locator]],
-    codes: labels.Codes,
-    times: NDArray[Any],
-    keep: NDArray[np.bool_],
-) -> tuple[NDArray[Any], NDArray[Any], NDArray[np.float64]]:
-    """The life, the time and the columns of each reading, in order. An empty condition repeats the last."""
-    cells = {role: column[keep] for role, (column, _) in columns.items()}
-    frame = pl.DataFrame({"life": codes[keep], "time": times[keep], **cells}, nan_to_null=True)
-    frame = frame.group_by("life", "time").mean().sort("life", "time")
-    for role, (_, locate) in columns.items():
-        if role.startswith(CONDITION):
-            column = pl.nth(frame.columns.index(role))
-            frame = frame.with_columns(column.forward_fill().backward_fill().over("life"))
-            if frame[role].has_nulls():
-                life = frame["life"].filter(frame[role].is_null())[0]
-                raise InputError(
-                    f"{locate(int(np.argmax(codes == life)))}: the unit has no value of this condition. "
-                    "Fill it in on at least one of its rows."
-                )
-    return frame["life"].to_numpy(), frame["time"].to_numpy(), frame.drop("life", "time").to_numpy()
 
 
 def swing_notes(contents: Contents, unit: int | None, value: int, spare: tuple[int, ...]) -> list[str]:

@@ -1,4 +1,4 @@
-"""What a table records of each life besides its readings: its failure, and stress that changes."""
+"""What rows record of each life besides its readings: a threshold, a failure, stress and sensors."""
 
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -7,24 +7,21 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from ..arrays import Floats, Indices
 from ..errors import InputError
-from ..notes import listed, option, shown
-from . import clock, labels
-from .dates import NO_TIME, Times, is_missing, read_times
-from .filters import NO, YES
-from .lives import constant_per_life
-from .parsing import Rows
-from .table import Layout, Locator
+from ..notes import option, shown
+from .arranging import Arranged
+from .rows import CONDITION
 
 _WANTED = "the age or date at which the unit failed, and is empty for one that has not"
 
 
-def ragged(arrays: Iterable[NDArray[np.float64]]) -> NDArray[Any]:
+def ragged(arrays: Iterable[Floats]) -> NDArray[np.object_]:
     """An array of arrays, which can be indexed by unit as any other column is."""
     return np.fromiter(arrays, object)
 
 
-def retimed(stress: NDArray[Any] | None, convert: Callable[[Any, int], Any]) -> NDArray[Any] | None:
+def retimed(stress: NDArray[Any] | None, convert: Callable[[Floats, int], Floats]) -> NDArray[Any] | None:
     """Histories of stress whose ages are `convert(ages, unit)`."""
     if stress is None:
         return None
@@ -33,7 +30,7 @@ def retimed(stress: NDArray[Any] | None, convert: Callable[[Any, int], Any]) -> 
     )
 
 
-def stress_at(stress: NDArray[Any], index: int, offsets: NDArray[np.int64], ages: NDArray[np.float64]) -> Any:
+def stress_at(stress: NDArray[Any], index: int, offsets: Indices, ages: Floats) -> Floats:
     """One covariate at each reading."""
     pairs = zip(stress, np.split(ages, offsets[1:-1]), strict=False)
     return np.concatenate(
@@ -41,130 +38,102 @@ def stress_at(stress: NDArray[Any], index: int, offsets: NDArray[np.int64], ages
     )
 
 
-def as_ages(
-    times: NDArray[Any], lives: NDArray[Any], starts: Any, time_unit: str | None
-) -> NDArray[np.float64]:
-    """Times of these lives on the readings' clock, as ages. NaN for a gap."""
-    elapsed = times if starts is None else times - starts[lives]
-    return np.where(is_missing(times), np.nan, clock.to_ages(elapsed, time_unit) if time_unit else elapsed)
+def stated(found: Arranged, column: str, rule: str = "one value for each unit") -> pl.Series:
+    """The one value that each life has in a column, or null. A batch's value replaces a state's."""
+    names = "owner", "file", "row", column
+    cells = pl.concat([found.cells.select(names), found.untimed.select(names)]).drop_nulls(column)
+    cells = cells.with_columns(new=pl.col("file") > 0).unique(["owner", "new", column], keep="first")
+    cells = cells.sort("row")
+    if len(second := cells.filter("new").filter(~pl.col("owner").is_first_distinct())):
+        raise InputError(
+            f"{found.rows.locate(column, second['row'][0])}: this differs from another row of unit "
+            f"{shown(found.labels_of(second['owner'][:1])[0])}. The column must hold {rule}."
+        )
+    cells = cells.unique("owner", keep="last")
+    return cells[column].clear(len(found.owners)).scatter(cells["owner"], cells[column])
 
 
-def _flag_error(place: str) -> InputError:
-    return InputError(f"{place}: this column is a flag. Name one that holds {_WANTED}.")
+def lent(found: Arranged, column: str, values: pl.Series) -> pl.Series:
+    """Each life's value, where one with none takes what its unit had last. Every unit must have had one."""
+    if not values.has_nulls():
+        return values
+    count = len(found.units)
+    lives = pl.DataFrame({"unit": found.owners, "value": values})
+    latest = pl.concat([lives[count:], lives[:count]]).drop_nulls().unique("unit", keep="last")
+    values = values.fill_null(lives.join(latest, "unit", "left", maintain_order="left")["value_right"])
+    if values.has_nulls():
+        unit = values.is_null().arg_true()[0]
+        rows = pl.concat([one.filter(unit=unit)["row"] for one in (found.cells, found.untimed)])
+        raise InputError(
+            f"{found.rows.locate(column, rows[-1] if len(rows) else 0)}: unit {shown(found.units[unit])} has "
+            "nothing in this column. Fill it in on at least one of the unit's rows."
+        )
+    return values
 
 
-def failure_times(
-    rows: Rows,
-    layout: Layout,
-    axis: Times,
-    units: pl.Series,
-    owners: NDArray[np.int64],
-    codes: labels.Codes,
-    times: NDArray[Any],
-) -> NDArray[Any]:
+def failures(found: Arranged) -> pl.Series:
     """When each life ended, on the readings' clock. It may be written on only some of the life's rows."""
-    locate, cells = rows.locators["failed"], rows.take("failed")
-    failed = np.full(len(owners), NO_TIME if times.dtype.kind == "i" else np.nan, times.dtype)
-    if (cells.null_count() == len(cells)) if isinstance(cells, pl.Series) else np.isnan(cells).all():
-        return failed
-    if isinstance(cells, pl.Series) and cells.dtype == pl.String:
-        flags = cells.str.to_lowercase().is_in(YES + NO)
-        if flags.all():
-            raise _flag_error(locate(int(flags.arg_true()[0])))
-    read = read_times(cells, locate, axis.settled(layout), "date", [], role="failed")
-    if read.time_zone is not None and axis.dated and axis.time_zone is None:
-        raise InputError(
-            f"{locate(0)}: this time has a zone but the readings have none. Give {option('time_zone')}."
-        )
-    if read.kind != axis.kind:
-        raise InputError(
-            f"{locate(0)}: the column of failures holds {read.kind} but the time column holds {axis.kind}. "
-            "Give both as dates, or both as numbers."
-        )
-    cells = read.take()
-    filled, timed = ~is_missing(cells) & (codes >= 0), ~is_missing(times) & (codes >= 0)
-    if (
-        cells.dtype.kind == "f"
-        and np.isin(cells[filled], (0, 1)).all()
-        and np.sum(times[timed] > 1) > len(owners)
-    ):
-        raise _flag_error(locate(int(filled.argmax())))
-    failed[codes[filled][::-1]] = cells[filled][::-1]
-    if (differs := filled & (cells != failed[codes])).any():
-        at = int(differs.argmax())
-        raise InputError(
-            f"{locate(at)}: this differs from another row of unit {shown(units[int(owners[codes[at]])])}. "
-            f"The column holds {_WANTED}."
-        )
+    cells = found.cells.drop_nulls("failed")
+    flags = cells["failed"].dtype.is_float() and cells.height and cells["failed"].is_in([0.0, 1.0]).all()
+    if flags and (found.cells["time"] > 1).sum() > len(found.owners):
+        place = found.rows.locate("failed", cells["row"][0])
+        raise InputError(f"{place}: this column is a flag. Name one that holds {_WANTED}.")
+    failed = stated(found, "failed", _WANTED)
     # The rows of a later life may repeat the failure that ended an earlier one.
-    ended = len(units) + np.flatnonzero(~is_missing(failed[len(units) :]))
-    repeated = owners[ended][failed[ended] == failed[owners[ended]]]
-    failed[repeated] = NO_TIME if times.dtype.kind == "i" else np.nan
-    alive = np.bincount(codes[timed & (times <= failed[codes])], minlength=len(owners)) > 0
-    if len(early := np.unique(owners[~is_missing(failed) & ~alive])):
-        rows.notes.append(
-            f"The failure is from before the first reading of {listed(units.gather(early), 5)}."
-        )
-    return failed
+    repeated = (failed == failed.gather(found.owners)).arg_true()
+    return failed.scatter(found.owners[repeated.filter(repeated >= len(found.units)).to_numpy()], None)
 
 
-def covariates_of(
-    columns: dict[str, tuple[NDArray[np.float64], Locator]],
-    units: pl.Series,
-    owners: NDArray[np.int64],
-    codes: labels.Codes,
-    times: NDArray[Any],
-) -> tuple[dict[str, NDArray[np.float64]], list[NDArray[Any]] | None]:
-    """Each life's last covariates, and if any changes, the life, end and values of each stretch of stress.
+def filled(cells: pl.DataFrame, names: list[str]) -> pl.DataFrame:
+    """The cells, where an empty one of these columns repeats the one before it, or else the one after."""
+    gaps = [name for name in names if cells[name].has_nulls()]
+    return cells.with_columns(pl.col(gaps).forward_fill().backward_fill().over("owner")) if gaps else cells
 
-    A row gives the stress since the row before it. An empty cell repeats the one before.
+
+def stress_of(found: Arranged, names: list[str]) -> tuple[list[Floats], pl.DataFrame | None]:
+    """Each life's last covariates; and if any changes, the row that ends each stretch of constant stress.
+
+    A row gives the stress since the row before it.
     """
-
-    def varies(cells: NDArray[np.float64]) -> bool:
-        filled, one = ~np.isnan(cells) & (codes >= 0), np.zeros(len(owners))
-        one[codes[filled]] = cells[filled]
-        return bool(np.any(filled & (cells != one[codes])))
-
-    if not any(varies(cells) for cells, _ in columns.values()):
-        found = {
-            name: constant_per_life(cells, codes, owners, units, at) for name, (cells, at) in columns.items()
-        }
-        return found, None
-    usable, names = (codes >= 0) & ~is_missing(times), [f"+{name}" for name in columns]
-    cells = {f"+{name}": column[usable] for name, (column, _) in columns.items()}
-    frame = (
-        pl.DataFrame({"life": codes[usable], "time": times[usable], **cells}, nan_to_null=True)
-        .sort("life", "time", maintain_order=True)
-        .with_columns(pl.col(names).forward_fill().backward_fill().over("life"))
-    )
-    lives, ends, values = frame["life"].to_numpy(), frame["time"].to_numpy(), frame.select(names).to_numpy()
-    if np.any(
-        twice := (np.diff(lives) == 0)
-        & (np.diff(ends) == 0)
-        & (np.abs(np.diff(values, axis=0)) > 0).any(axis=1)
-    ):
+    cells = found.cells.filter(aside=0)
+    moment = (pl.col("owner").diff() == 0) & (pl.col("time").diff() == 0)
+    changes = pl.any_horizontal(pl.col(names).diff() != 0)
+    if len(twice := cells.filter(pl.col("file") > 0).filter(moment & changes)):
         raise InputError(
-            f"Unit {shown(units[int(owners[lives[twice.argmax()]])])} has two values of a covariate at one "
+            f"Unit {shown(found.labels_of(twice['owner'][:1])[0])} has two values of a covariate at one "
             f"time. If its rows are separate series, name the column that parts them, which may be the "
             f"covariate's own, with {option('unit')}, or keep one of them with {option('where')}."
         )
-    latest, last = np.full((len(owners), len(names)), np.nan), {}
-    latest[lives] = values
-    for index, (name, (_, locate)) in enumerate(columns.items()):
-        last[name] = constant_per_life(
-            np.append(latest[:, index], np.nan)[codes], codes, owners, units, locate
-        )
-    values = np.where(np.isnan(values), np.column_stack(list(last.values()))[lives], values)
-    ending = np.append((np.diff(lives) != 0) | (values[1:] != values[:-1]).any(axis=1), True)
-    return last, [lives[ending], ends[ending], values[ending]]
-
-
-def stress_of(
-    lives: NDArray[Any], ages: NDArray[np.float64], values: NDArray[np.float64], last: dict[str, Any]
-) -> NDArray[Any]:
-    """Each life's history of stress, from all the stretches. One with none has its last covariates."""
-    constants = np.column_stack(list(last.values()))
-    runs = np.split(np.column_stack([ages, values]), np.searchsorted(lives, np.arange(1, len(constants))))
-    return ragged(
-        run if len(run) else np.append(0.0, own)[None] for run, own in zip(runs, constants, strict=True)
+    cells = filled(cells.select("owner", "time", *names), names)
+    cells = cells.filter(~moment.shift(-1).fill_null(False))
+    ending = ((pl.col("owner").diff() != 0) | changes).shift(-1).fill_null(True)
+    ends = cells.filter(ending)
+    latest = pl.concat([found.untimed.select("owner", *names), ends.drop("time")])
+    last = []
+    for name in names:
+        own = latest.drop_nulls(name).unique("owner", keep="last")
+        values = own[name].clear(len(found.owners)).scatter(own["owner"], own[name])
+        last.append(lent(found, name, values).to_numpy(writable=True))
+    if not ends["owner"].is_duplicated().any():
+        return last, None
+    lives = pl.DataFrame(dict(zip(names, last, strict=True))).with_columns(
+        owner=pl.int_range(pl.len(), dtype=pl.Int32), time=pl.lit(None, cells["time"].dtype)
     )
+    ends = ends.drop_nulls(names)
+    ends = pl.concat([ends, lives.join(ends, "owner", "anti")], how="diagonal")
+    return last, ends.sort("owner", maintain_order=True)
+
+
+def channels_of(found: Arranged, names: list[str]) -> pl.DataFrame:
+    """The sensors and conditions at each reading. An empty condition repeats the last."""
+    cells = found.cells.filter("reading").group_by("owner", "time", maintain_order=True).agg(pl.mean(*names))
+    conditions = [name for name in names if name.startswith(CONDITION)]
+    cells = filled(cells, conditions)
+    for name in conditions:
+        if len(blank := cells.filter(pl.col(name).is_null())):
+            row = found.cells.filter(owner=blank["owner"][0])["row"][-1]
+            raise InputError(
+                f"{found.rows.locate(name, row)}: the unit has no value of this condition. "
+                "Fill it in on at least one of its rows."
+            )
+    return cells

@@ -1,195 +1,213 @@
-"""Parts a renewed unit's rows into its lives, where a meter restarts or there is a new installation."""
+"""Parts a unit's rows into its lives, where its meter restarts or there is a new installation.
 
-from dataclasses import dataclass
-from typing import Any
+A run is a stretch of one unit's rows from one file whose times do not fall.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from . import ordering
-from .dates import NO_TIME, is_missing
-from .labels import Codes
+from ..arrays import Floats, Indices
+from .ordering import YOUNG, Aside, mistyped, steps_back
 
-_OLD_READINGS, _NEW_READINGS = 4, 3  # Shorter runs are what late or shuffled rows make.
-_YOUNG = 0.3  # A restarted meter shows at most this share of the age that it had reached.
-_SHUFFLED = 0.25  # Past this share of steps back, row order says nothing. Shuffling gives a half.
-
-Run = tuple[NDArray[Any], NDArray[np.float64]]
+_OLD_READINGS = 4
+_NEW_READINGS = 3  # Shorter runs are what late rows make.
+_ALIKE = 0.75  # A run is a copy of another if it has the same values at this share of their common times.
+_FAR = 10  # In standard deviations of the readings' scatter.
 
 
-@dataclass(frozen=True)
-class Lives:
-    """The lives of a fleet: each unit's present one, and after all of those the earlier ones.
+def with_lives(cells: pl.DataFrame, restarts: bool) -> pl.DataFrame:
+    """Rows that are grouped by unit, with the `life` of each, from 0, and any reason to set it `aside`.
 
-    Attributes:
-        codes: Each row's life, or -1.
-        owners: Each life's unit. Earlier lives are in order of unit, oldest first.
-        starts: Each life's installation, if there is such a column. Missing where it is not known.
+    Lives that the rows already have stand. A row that was sent again takes its original's, and is a `copy`.
+
+    Args:
+        cells: The rows, oldest first.
+        restarts: Whether the times are a meter's, which may restart.
     """
+    units = cells["unit"].to_numpy()
+    times = cells["time"].to_numpy()
+    back = steps_back(units, times)
+    young = back[times[back] <= YOUNG * times[back - 1]]
+    resent = back[cells["file"].to_numpy()[back] != cells["file"].to_numpy()[back - 1]]
+    doubtful = np.concatenate([units[young], units[resent], cells.filter(pl.col("life") > 0)["unit"]])
+    original = _originals(cells, np.unique(doubtful))
+    fresh = np.flatnonzero(original < 0)
 
-    codes: Codes
-    owners: NDArray[np.int64]
-    starts: NDArray[Any] | None = None
+    life = cells["life"].to_numpy(writable=True)
+    aside = cells["aside"].to_numpy(writable=True)
+    aside[fresh[mistyped(units[fresh], times[fresh])]] = Aside.MISTYPED
+    if restarts and len(doubtful):
+        _restart(cells, fresh[aside[fresh] == 0], life, aside)
+    copies = np.flatnonzero(original >= 0)
+    life[copies] = life[original[copies]]
+    return cells.with_columns(life=life, aside=aside, copy=original >= 0)
 
 
-def at_installations(codes: Codes, count: int, times: NDArray[Any], installed: NDArray[Any]) -> Lives:
-    """A life for each installation of each of `count` units, and one for readings before them all."""
-    filled = ~is_missing(installed) & (codes >= 0)
-    starts = np.empty(count, installed.dtype)
-    starts[codes[filled]] = installed[filled]
-    timed = ~is_missing(times) & (codes >= 0)
-    renewed = np.zeros(count + 1, bool)  # The spare place is for rows with no unit.
-    renewed[codes[(filled & (installed != starts[codes])) | (timed & (times < starts[codes]))]] = True
-    if not renewed.any():
-        return Lives(codes, np.arange(count), starts)
-
-    never = NO_TIME if installed.dtype.kind == "i" else -np.inf
-    at = np.flatnonzero(renewed[codes])
-    own = np.where(filled[at], installed[at], never)
-    rows = pl.DataFrame(
-        {"row": at, "unit": codes[at], "time": np.where(timed[at], times[at], own), "own": own}
+def _originals(cells: pl.DataFrame, units: Indices) -> Indices:
+    """For each row of these units that is in a copy of an earlier run, a row of that run. Otherwise −1."""
+    found = np.full(cells.height, -1)
+    if not len(units):
+        return found
+    time = pl.col("time")
+    rows = cells.select("unit", "time", "value", "file", "life").with_row_index("at")
+    rows = rows.filter(pl.col("unit").is_in(pl.Series(units, dtype=pl.Int32).implode()))
+    begins = (pl.col("unit").diff() != 0) | (pl.col("file").diff() != 0) | (time < time.shift())
+    rows = rows.with_columns(run=begins.fill_null(True).cum_sum()).with_columns(
+        pl.col("at", "run").first().over("unit", "time", "value").name.prefix("first_"),
+        end=time.max().over("run"),
+        # A new part's first row may well equal the old one's, as a wear of 0 at age 0 does.
+        opens=(time == time.min().over("unit"))
+        & ((pl.col("unit").diff(-1) == 0) | (pl.len().over("unit", "life") == 1)).fill_null(False),
     )
-    rows = rows.with_columns(timed=timed[at], stated=filled[at]).sort("time")
-    events = rows.filter("stated").select("unit", start="own").unique().sort("start")
-    rows = rows.join_asof(events, left_on="time", right_on="start", by="unit", check_sortedness=False)
-    start, time, stated = pl.col("start"), pl.col("time"), pl.col("stated")
-    # A reading on the day of the change is the old part's if its row still has the old date.
-    outgoing = stated & (start == time) & (pl.col("own") < time)
-    rows = rows.with_columns(start=pl.when(outgoing).then("own").otherwise(start).fill_null(never))
-    present = events.group_by("unit").agg(start.max())
-    starts[present["unit"].to_numpy()] = present["start"].to_numpy()
-    earlier = rows.filter("timed").select("unit", "start").unique()
-    earlier = earlier.join(present, on=["unit", "start"], how="anti").sort("unit", "start")
-    moved = rows.join(earlier.with_row_index("life", count), on=["unit", "start"])
-    codes = codes.copy()
-    codes[moved["row"].to_numpy()] = moved["life"].to_numpy()
-    known = earlier["start"].to_numpy()
-    known = known if known.dtype.kind == "i" else np.where(known == never, np.nan, known)
-    owners = np.concatenate([np.arange(count), earlier["unit"].to_numpy()])
-    return Lives(codes, owners, np.concatenate([starts, known]))
+    repeated = rows.filter(pl.col("first_run") < pl.col("run"), pl.col("file") > 0)
+    homes = repeated.group_by("run").agg(original=pl.last("first_at"), home=pl.last("first_run"))
+    homes = homes.join(rows.select(home="run", until="end").unique(), on="home")
+    stretches = rows.join(homes, on="run").filter(time <= pl.col("until"))
+    shared = stretches.join(rows.select("time", home="run"), on=["home", "time"], how="semi")
+    alike = shared.group_by("run").agg(pl.all("opens"), share=(pl.col("first_run") < pl.col("run")).mean())
+    alike = alike.filter(pl.col("share") >= _ALIKE, ~pl.col("opens"))
+    copies = stretches.join(alike, on="run", how="semi")
+    found[copies["at"].to_numpy()] = copies["original"].to_numpy()
+    return found
 
 
-def at_restarts(codes: Codes, count: int, ages: NDArray[Any], values: NDArray[np.float64]) -> Lives:
-    """A new life wherever, in row order, a unit's age and its wear both start again."""
-    rows = ordering.grouping(codes)
-    if (untimed := is_missing(ages)).any():
-        rows = np.flatnonzero(~untimed) if rows is None else rows[~untimed[rows]]
-    del untimed
-    units, times = (codes, ages) if rows is None else (codes[rows], ages[rows])
-    same = units[1:] == units[:-1]
-    back = (times[1:] < times[:-1]) & same
-    if np.count_nonzero((times[1:] > times[:-1]) & same) < _SHUFFLED * np.count_nonzero(
-        back
-    ):  # Newest first.
-        turned = at_restarts(codes[::-1], count, ages[::-1], values[::-1])
-        return Lives(turned.codes[::-1].copy(), turned.owners)
-    if not 0 < np.count_nonzero(back) <= _SHUFFLED * np.count_nonzero(same):
-        return Lives(codes, np.arange(count))
+class _Run(NamedTuple):
+    """Readings in order of time, one at each."""
 
-    # Runs of rows in order of time. Whole arrays rule out most, and the rest are compared one by one.
-    rows = np.arange(len(codes)) if rows is None else rows
-    edges = np.concatenate([[0], np.flatnonzero(back | ~same) + 1, [len(rows)]])
-    heads, lengths = edges[:-1], np.diff(edges)
-    owner, first, last = units[heads], times[heads], times[edges[1:] - 1]
-    young = np.zeros(len(heads), bool)
-    young[1:] = (owner[1:] == owner[:-1]) & (first[1:] >= 0) & (first[1:] <= _YOUNG * last[:-1])
-    young &= (lengths >= _NEW_READINGS) & (owner >= 0)
-    alike = (first == np.roll(first, 1)) & (last == np.roll(last, 1)) & (lengths == np.roll(lengths, 1))
-    suspects = np.unique(owner[young & ~alike])
-
-    widespread = 2 * len(np.unique(units[1:][back])) > count
-    owners, lives, dealt = [], codes.copy(), 0
-    for unit, begin, end in zip(suspects, *np.searchsorted(owner, [suspects, suspects + 1]), strict=True):
-        runs = [rows[edges[run] : edges[run + 1]] for run in range(begin, end)]
-        found, retraced = _gather_lives(runs, young[begin:end], ages, values)
-        dealt += retraced
-        for life in found[:-1]:
-            lives[life] = count + len(owners)
-            owners.append(unit)
-        # Where rows were dealt out to the parts of an export, some units look renewed by chance.
-        if widespread and dealt >= 20 and dealt > 2 * len(owners):
-            break
-    if widespread and dealt >= max(2, 0.4 * len(set(owners))):
-        return Lives(codes, np.arange(count))
-    return Lives(lives, np.concatenate([np.arange(count), np.array(owners, np.int64)]))
+    times: Floats
+    values: Floats
 
 
-def _gather_lives(
-    runs: list[NDArray[np.int64]], young: NDArray[np.bool_], ages: NDArray[Any], values: NDArray[np.float64]
-) -> tuple[list[NDArray[np.int64]], bool]:
-    """The rows of each life of one unit, from its runs and which of them begin at a young age.
+def _restart(cells: pl.DataFrame, rows: Indices, life: NDArray[Any], aside: NDArray[Any]) -> None:
+    """Write a new `life` wherever a unit's age and its wear both start again among these rows."""
+    units = cells["unit"].to_numpy()
+    times = cells["time"].to_numpy()
+    values = cells["value"].to_numpy()
+    present = life[np.searchsorted(units, units[rows], "right") - 1]
+    rows = rows[life[rows] == present]
+    back = steps_back(units[rows], times[rows])
+    young = (times[rows[back]] >= 0) & (times[rows[back]] <= YOUNG * times[rows[back - 1]])
+    if "unchecked" in cells:  # A state has forgotten the rows at these ages, so they may be old ones.
+        young &= ~cells["unchecked"].to_numpy()[rows[back]]
+    suspects = np.unique(units[rows[back[young]]])
+    widespread = 2 * len(np.unique(units[rows[back]])) > len(np.unique(units))
 
-    Also whether the runs only went over one life again.
-    """
-
-    def readings(rows: NDArray[np.int64]) -> Run:
+    def readings(rows: Indices) -> _Run:
         rows = rows[~np.isnan(values[rows])]
-        times, first = np.unique(ages[rows], return_index=True)
-        return times, values[rows[first]]
+        distinct, first = np.unique(times[rows], return_index=True)
+        return _Run(distinct, values[rows[first]])
 
-    lives, retraced = [runs[0]], True
-    for rows, is_young in zip(runs[1:], young[1:], strict=True):
-        new, home = readings(rows), -1
-        if is_young:
-            # Only the latest lives are searched for a copy, which keeps the cost linear.
-            recent = {at: readings(lives[at]) for at in range(max(len(lives) - 8, 0), len(lives))}
-            home = next((at for at, old in recent.items() if _is_copy(old, new)), -1)
-            if home < 0 and _starts_again(old := recent[len(lives) - 1], new):
-                retraced &= _retraces(old, new)
-                lives.append(rows)
-                continue
-        lives[home] = np.concatenate([lives[home], rows])
-    return ([np.concatenate(lives)], len(lives) > 1) if retraced else (lives, False)
+    renewed = []
+    retraced = 0
+    for start, end in np.searchsorted(units[rows], [suspects, suspects + 1]).T:
+        inner = slice(*np.searchsorted(back, [start, end]))
+        old, *runs = np.split(rows[start:end], back[inner] - start)
+        births = []
+        late = True
+        for run, is_young in zip(runs, young[inner], strict=True):
+            if is_young:
+                before = readings(old)
+                new = readings(run[: _until_resumed(times[run], times[old].max())])
+                if _starts_again(before, new):
+                    late &= _retraces(before, new)
+                    births.append(run[0])
+                    old = run[:0]
+                elif run is runs[-1] and _may_start_again(before, new) and times[run[-1]] < times[old].max():
+                    aside[run] = Aside.RESTART
+            old = np.append(old, run)
+        if births and late:
+            retraced += 1
+        elif births:
+            renewed.append((rows[start:end], births))
+        if widespread and retraced > max(20, 2 * len(renewed)):
+            break
+    # Where rows were dealt out to the parts of an export, some units look renewed by chance.
+    if widespread and retraced >= max(2, 0.4 * len(renewed)):
+        aside[aside == Aside.RESTART] = 0
+        return
+    for own, births in renewed:
+        # Rows that were set aside or are of an earlier life go by their place, too.
+        span = np.arange(births[0], np.searchsorted(units, units[own[0]], "right"))
+        life[span] += np.searchsorted(births, span, "right").astype(life.dtype)
 
 
-def _scatter(values: NDArray[np.float64]) -> float:
+def _until_resumed(times: Floats, clock: float) -> int:
+    """How many of a run's rows come before it leaps from a young age to past the old life's `clock`."""
+    young = int(np.searchsorted(times, YOUNG * clock, "right"))
+    return young if young < len(times) and times[young] > clock else len(times)
+
+
+def _scatter(values: Floats) -> float:
     """The standard deviation of readings about a smooth curve."""
-    return float(np.median(np.abs(np.diff(values, 2)))) / 1.65 if len(values) > 2 else 0.0
+    return float(np.median(np.abs(np.diff(values, 2)))) / 1.65
 
 
-def _common_span(old: Run, new: Run) -> int:
-    """The readings that the sparser of two runs has at ages which both cover."""
-    if not len(old[0]) or not len(new[0]):
-        return 0
-    low, high = max(old[0][0], new[0][0]), min(old[0][-1], new[0][-1])
-    return min(int(np.count_nonzero((times >= low) & (times <= high))) for times, _ in (old, new))
-
-
-def _is_copy(old: Run, new: Run) -> bool:
-    """Whether two runs hold the same readings where they overlap, but for rounding or a few corrections."""
-    _, in_old, in_new = np.intersect1d(old[0], new[0], assume_unique=True, return_indices=True)
-    if len(in_old) < max(2, _common_span(old, new) / 2):
+def _looks_new(old: _Run, new: _Run) -> bool:
+    """Whether `new` begins near the level at which `old` began, or just where it ended."""
+    if len(old.times) < _OLD_READINGS or not len(new.times):
         return False
-    gaps = np.abs(old[1][in_old] - new[1][in_new])
-    return bool(np.mean(gaps == 0) >= 0.75 or gaps.max() <= 0.25 * _scatter(old[1]))
-
-
-def _starts_again(old: Run, new: Run) -> bool:
-    """Whether `new` goes over ages that `old` has passed, from the level that `old` began or ended at."""
-    if len(old[0]) < _OLD_READINGS or len(new[0]) < _NEW_READINGS or _common_span(old, new) < 2:
-        return False
-    fresh, worn, now = np.median(old[1][:3]), np.median(old[1][-3:]), np.median(new[1][:3])
+    fresh = np.median(old.values[:_NEW_READINGS])
+    wear = np.median(old.values[-_NEW_READINGS:]) - fresh
     # Only the meter was changed. The readings still cannot be sorted in among the old ones.
-    goes_on = max(10 * _scatter(old[1]), 10 * abs(new[1][0] - old[1][-1])) < abs(worn - fresh)
-    if worn == fresh or not goes_on and not -1.5 < (now - fresh) / (worn - fresh) < 0.5:
+    goes_on = _FAR * max(_scatter(old.values), abs(new.values[0] - old.values[-1])) < abs(wear)
+    return bool(wear and (goes_on or -1.5 < (np.median(new.values[:_NEW_READINGS]) - fresh) / wear < 0.5))
+
+
+def _may_start_again(old: _Run, new: _Run) -> bool:
+    """Whether `new` is too short to tell, and neither the old first row nor what fills a gap in `old`."""
+    if len(new.times) >= _NEW_READINGS or not _looks_new(old, new):
+        return False
+    steps = np.diff(old.times, prepend=old.times[0], append=old.times[-1])
+    gaps = steps[np.searchsorted(old.times, new.times)] > 1.5 * np.median(steps)
+    return not gaps.all() and not np.array_equal(new.values, old.values[:1])
+
+
+def _starts_again(old: _Run, new: _Run) -> bool:
+    """Whether `new` goes over ages that `old` has passed, as another part would."""
+    if len(new.times) < _NEW_READINGS or not _looks_new(old, new):
+        return False
+    low = max(old.times[0], new.times[0])
+    high = min(old.times[-1], new.times[-1])
+    if min(np.sum((run.times >= low) & (run.times <= high)) for run in (old, new)) < 2:
+        return False
+    scatter = _scatter(old.values)
+    apart = np.abs(new.values - np.interp(new.times, *old))[np.isin(new.times, old.times)]
+    if len(apart) >= _NEW_READINGS and apart.max() <= scatter / 4:  # The same readings, rounded otherwise.
         return False
     # Another quantity that happens to start at the same level does not go on to wear.
-    usual = np.diff(np.interp(new[0][[0, -1]], *old)).item()
-    return bool(abs(usual) <= 10 * _scatter(old[1]) or (new[1][-1] - new[1][0]) / usual > 0.2)
+    usual = np.diff(np.interp(new.times[[0, -1]], *old)).item()
+    return bool(abs(usual) <= _FAR * scatter or (new.values[-1] - new.values[0]) / usual > 0.2)
 
 
-def _retraces(old: Run, new: Run) -> bool:
+def _retraces(old: _Run, new: _Run) -> bool:
     """Whether `new` is more of the same life: replicates, readings in between, or scattered late rows."""
-    if np.array_equal(old[0], new[0]):
+    if np.array_equal(old.times, new.times):
         return True
-    old_step, new_step = (np.median(np.diff(times)) for times, _ in (old, new))
-    beyond = max(np.count_nonzero(one[0] > other[0][-1]) for one, other in ((old, new), (new, old)))
-    if (
-        beyond >= 3
-        and abs(old[0][-1] - new[0][-1]) > 2.5 * max(old_step, new_step)
-        and new_step < 3 * old_step
-    ):
+    old_step = np.median(np.diff(old.times))
+    new_step = np.median(np.diff(new.times))
+    beyond = max(np.sum(old.times > new.times[-1]), np.sum(new.times > old.times[-1]))
+    ends_apart = abs(old.times[-1] - new.times[-1]) > 2.5 * max(old_step, new_step)
+    if beyond >= _NEW_READINGS and ends_apart and new_step < 3 * old_step:
         return False
-    apart = np.abs(new[1] - np.interp(new[0], *old))
-    return bool(np.median(apart) <= max(3 * _scatter(old[1]), 0.02 * np.ptp(old[1])))
+    apart = np.abs(new.values - np.interp(new.times, *old))
+    return bool(np.median(apart) <= max(3 * _scatter(old.values), 0.02 * np.ptp(old.values)))
+
+
+def with_installations(cells: pl.DataFrame) -> pl.DataFrame:
+    """The rows with the `start` of each: its unit's latest installation by then, or null before the first.
+
+    A row with no time counts at the installation that it states.
+    """
+    installed = pl.col("installed")
+    events = cells.select("unit", start=installed).drop_nulls().unique().sort("start")
+    # The present life may have no reading yet, so it gets a row of its own.
+    present = cells.group_by("unit").agg(pl.max("installed", "life", "row"), file=pl.lit(0, pl.UInt32))
+    rows = pl.concat([cells, present], how="diagonal")
+    rows = rows.with_columns(at=pl.coalesce("time", installed, events["start"].max())).sort("at")
+    rows = rows.join_asof(events, left_on="at", right_on="start", by="unit", check_sortedness=False)
+    # A reading on the day of the change is the old part's if its row still has the old date.
+    outgoing = (pl.col("start") == pl.col("at")) & (installed < pl.col("at"))
+    return rows.with_columns(start=pl.when(outgoing).then(installed).otherwise("start")).drop("at")

@@ -12,7 +12,7 @@ from ..errors import InputError
 from ..notes import listed, option, shown
 from . import names
 from .labels import Codes
-from .parsing import Rows
+from .parsed_columns import Rows
 from .table import Layout
 
 _SAMPLE = 200_000  # Readings looked at, from whole units all over the fleet.
