@@ -7,7 +7,8 @@ import importlib as _importlib
 
 import lazy_loader
 
-from . import installation as _installation  # noqa: F401  It must see the files as they are now.
+# These watch the process from now on: its imports of JAX, its forks and its source files.
+from . import exports, forks, installation  # noqa: F401
 
 __version__ = "0.1.0"
 _public, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

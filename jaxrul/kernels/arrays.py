@@ -1,6 +1,7 @@
 """Conventions that every kernel shares: compilation, dtypes and guarded arithmetic."""
 
 import functools
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -11,10 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
+from .backends import cpu_options, is_tuned
 from .elementary import divide, log
-from .tuning import WIDE_VECTORS, widening
+from .jax_internals import outside_any_trace
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -24,26 +26,48 @@ LOG_ZERO = -1e30
 """Stands for log 0 inside kernels, because sums of true infinities have NaN gradients."""
 
 
-Runner = Callable[[Any, tuple[Any, ...], dict[str, Any]], Any]
+Runner = Callable[[Callable[..., Any], tuple[Any, ...], dict[str, Any]], Any]
 _runner: ContextVar[Runner | None] = ContextVar("runner", default=None)
+
+tiling = jax.make_user_context(False)
+"""True while a call is traced that `kernel` itself compiles, and so can compile again if its tiles fail."""
 
 
 def kernel(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Compile a function whose arrays broadcast as NumPy's do, whatever the caller's JAX settings."""
+    """Compile a function whose arrays broadcast as NumPy's do, whatever the caller's JAX settings.
+
+    Called outside any trace on a CPU, it runs in tiles. XLA cannot compile every operation within one, and
+    which ones changes from release to release, so arguments for which that fails go without.
+    """
 
     @functools.wraps(function)
     def broadcasting(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         with jax.numpy_rank_promotion("allow"):
-            return function(*args, **kwargs)
+            given, named = varying((args, kwargs))
+            return function(*given, **named)
 
     compiled = eqx.filter_jit(broadcasting)
-    widened = eqx.filter_jit(broadcasting, compiler_options=WIDE_VECTORS)  # pyright: ignore[reportCallIssue]
+    # Only a call that is within no other can have options of its own.
+    tuned = functools.cache(lambda: eqx.filter_jit(broadcasting, compiler_options=cpu_options()))  # pyright: ignore[reportCallIssue]
+    untiled = set()
 
     @functools.wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        if runner := _runner.get():
-            return runner(compiled, args, kwargs)
-        return (widened if widening() else compiled)(*args, **kwargs)
+        def run(jitted: Callable[Arguments, Result]) -> Result:
+            runner = _runner.get()
+            return runner(compiled, args, kwargs) if runner else jitted(*args, **kwargs)
+
+        if not (is_tuned() and outside_any_trace()) or (untiled and jax.tree.structure(args) in untiled):
+            return run(compiled)
+        try:
+            with tiling(True):
+                return run(tuned())
+        except jax.errors.JaxRuntimeError as error:
+            cause = str(error).splitlines()[0]
+        result = run(compiled)
+        untiled.add(jax.tree.structure(args))
+        warnings.warn(f"Compiling in tiles failed, which costs only time: {cause}", stacklevel=1)
+        return result
 
     return call
 
@@ -97,9 +121,27 @@ def frozen(tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, tree)
 
 
+def varying(tree: Tree) -> Tree:
+    """Within `jax.shard_map`, the same arrays, each typed as varying over the mesh as far as any does.
+
+    A loop's first carry must be typed as its last is, and a constant starts out the same on every device.
+    """
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return tree
+    flags = [jnp.zeros_like(leaf, bool, ()) for leaf in jax.tree.leaves(tree) if eqx.is_inexact_array(leaf)]
+    never = functools.reduce(jnp.logical_or, flags, False)
+    return jax.tree.map(lambda leaf: jnp.where(never, leaf, leaf) if eqx.is_array(leaf) else leaf, tree)
+
+
+def branch(needed: Array, taken: Callable[[], Tree], otherwise: Callable[[], Tree]) -> Tree:
+    """`jax.lax.cond`, either side of which may be constant within `jax.shard_map`."""
+    like = jnp.zeros_like(needed, float)
+    return jax.lax.cond(needed, lambda: varying((like, taken()))[1], lambda: varying((like, otherwise()))[1])
+
+
 def checkpointed_cond(needed: Array, costly: Callable[[], Tree], cheap: Callable[[], Tree]) -> Tree:
     """A branch whose costly side keeps no residuals, which reverse mode would fill even if it is skipped."""
-    return jax.lax.cond(needed, jax.checkpoint(costly), cheap)  # pyright: ignore[reportPrivateImportUsage]
+    return branch(needed, jax.checkpoint(costly), cheap)  # pyright: ignore[reportPrivateImportUsage]
 
 
 def is_double(array: Array) -> bool:
@@ -171,3 +213,8 @@ def gauss_legendre(n: int) -> tuple[np.ndarray, np.ndarray]:
     """Nodes and weights on [0, 1]."""
     nodes, weights = np.polynomial.legendre.leggauss(n)
     return (nodes + 1) / 2, weights / 2
+
+
+def is_traced(tree: PyTree) -> bool:
+    """Whether any of its arrays stands for numbers that are not yet known, as under `jit` or `grad`."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))  # pyright: ignore[reportAttributeAccessIssue]

@@ -4,16 +4,22 @@ A CPU wants little work at a time, so that it stays in cache, and branches for n
 kernel that it launches, and waits for the host at each branch and each loop whose length the data decide.
 """
 
-from typing import Any, NamedTuple
+import functools
+import os
+from typing import NamedTuple
 
 import jax
+
+from ..forks import check_not_forked
+
+Options = dict[str, bool | int | str]
 
 
 class Settings(NamedTuple):
     """One backend's column of the table.
 
     Attributes:
-        tiled: Whether units go through a loop a tile at a time.
+        tiled: Whether units go through a loop a tile at a time, which suits a cache.
         chunk_factor: The units in a workflow's chunk, as a multiple of those that fit a CPU's cache.
         readings_per_pass: The filter's steps that are unrolled into one pass over memory. Above 1, a
             gradient keeps only the state between passes, and works the rest out again.
@@ -55,11 +61,37 @@ GPU = Settings(
     static_steps=True,
 )
 
-forced_settings: Any = jax.make_user_context(None)
+forced_settings = jax.make_user_context(None)
 """`with forced_settings(GPU):` traces with those settings on any backend. JAX's caches know of it."""
 
 
-def settings(device: Any = None) -> Settings:
+def settings(device: jax.Device | None = None) -> Settings:
     """The settings for a device, or else for JAX's default one. Any accelerator has the GPU's."""
-    device = device or jax.config.jax_default_device or jax.default_backend()  # pyright: ignore[reportAttributeAccessIssue]
+    device = device or jax.default_device.value or jax.default_backend()
     return forced_settings.value or (CPU if getattr(device, "platform", device) == "cpu" else GPU)
+
+
+def is_tuned() -> bool:
+    """Whether tiles and wide vectors apply: on one CPU device, unless JAXRUL_NO_TILES is set."""
+    check_not_forked()  # Every kernel asks this before it runs.
+    return settings().tiled and jax.device_count() == 1 and not os.environ.get("JAXRUL_NO_TILES")
+
+
+def cpu_options(**wanted: bool | int | str) -> Options:
+    """XLA's options for a CPU, and these. Its releases add and remove them, so unknown ones are left out."""
+    options: Options = {
+        # XLA stops at 256 bits unless told. Processors with 512 run the hot loops up to twice as fast.
+        "xla_cpu_prefer_vector_width": 512 if is_tuned() else 256,
+        # XLA would hand sums to a library, which a loop that is compiled as one function cannot do.
+        "xla_cpu_experimental_ynn_fusion_type": "",
+    }
+    return {name: value for name, value in (options | wanted).items() if _is_known(name, value)}
+
+
+@functools.cache
+def _is_known(name: str, value: bool | int | str) -> bool:
+    try:
+        jax.jit(lambda: (), compiler_options={name: value}).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True

@@ -1,11 +1,12 @@
 """What counts as failure. It knows nothing of the process that wears."""
 
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Literal
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike, Float
 
 Direction = Literal["up", "down"]
 Failure = Literal["first-passage", "last-exit"]
@@ -30,11 +31,11 @@ class FailureRule(eqx.Module):
     """A unit fails when its level first reaches the threshold, or with `last_exit` leaves it for good."""
 
     threshold: Float[Array, "..."]  # In the user's units.
-    sign: Float[Array, ""]  # An array, so that both directions share their compiled programs.
+    sign: Float[Array, "..."]  # An array, so that both directions share their compiled programs.
     last_exit: bool = eqx.field(static=True, default=False)
 
     @classmethod
-    def of(cls, threshold: Any, direction: str | None, failure: str, dtype: Any) -> "FailureRule":
+    def of(cls, threshold: ArrayLike, sign: ArrayLike, failure: str, dtype: DTypeLike) -> "FailureRule":
         try:
             limit = jnp.asarray(threshold, dtype)
         except ValueError as error:
@@ -43,7 +44,7 @@ class FailureRule(eqx.Module):
                 '"-2:10" or a share such as "80%", use jaxrul.Scorer(model, threshold).life(state), or '
                 "jaxrul.predict"
             ) from error
-        return cls(limit, jnp.asarray(direction_sign(direction), dtype), failure == "last-exit")
+        return cls(limit, jnp.asarray(sign, dtype), failure == "last-exit")
 
     def level(self, transform: Callable[[Array], Array], margin: Array | None) -> Array:
         """The true level at failure, on the transformed scale.

@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 
 from .arrays import cast, check_range, floating
 from .parameters import require
+from .precision import check_step
 from .processes import MixedStart, Mixture, Process, members_of, process_of
 from .readings import Readings
 from .state import AnyState
@@ -112,6 +113,7 @@ def update(model: Process, state: AnyState, time: Any, value: Any) -> Any:
     Returns:
         The new state.
     """
+    check_step(state.time, time, state.dtype)
     reading = jnp.asarray(time, state.dtype), jnp.asarray(value, state.dtype)
     return process_of(model, state).step(state, *reading)[0]
 
@@ -127,6 +129,7 @@ def forecast(model: Process, state: AnyState, time: Any) -> Any:
     Returns:
         The state at that age.
     """
+    check_step(state.time, time, state.dtype)
     return process_of(model, state).forecast(state, jnp.asarray(time, state.dtype))
 
 

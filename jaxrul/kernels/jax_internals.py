@@ -1,49 +1,30 @@
 """JAX's private and experimental interfaces. Any release may remove one, which then costs only speed."""
 
 import importlib
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 
-def _find(module: str, name: str) -> Any:
+def _find(module: str, name: str, fallback: Callable[..., Any]) -> Callable[..., Any]:
     try:
         return getattr(importlib.import_module(module), name)
     except (ImportError, AttributeError):
-        return None
+        return fallback
 
 
-_set_xla_metadata = _find("jax.experimental.xla_metadata", "set_xla_metadata")
-_trace_state_clean = _find("jax._src.core", "trace_state_clean")
-_least_cached_seconds = _find("jax._src.config", "persistent_cache_min_compile_time_secs")
-_serialize = _find("jax.experimental.serialize_executable", "serialize")
-_deserialize = _find("jax.experimental.serialize_executable", "deserialize_and_load")
+def _unavailable(*_: object) -> None:
+    raise NotImplementedError
 
 
-def set_xla_metadata(results: Any, **attributes: str) -> Any:
-    """The results of a call, with hints for XLA on the call if JAX can pass them on."""
-    return results if _set_xla_metadata is None else _set_xla_metadata(results, **attributes)
+set_xla_metadata = _find("jax.experimental.xla_metadata", "set_xla_metadata", lambda results, **_: results)
+"""The results of a call, with hints for XLA on the call."""
 
+outside_any_trace = _find("jax._src.core", "trace_state_clean", lambda: False)
+"""Whether it is certain that no `jit`, `vmap` or `grad` is tracing this call."""
 
-def outside_any_trace() -> bool:
-    """Whether it is certain that no `jit`, `vmap` or `grad` is tracing this call."""
-    return _trace_state_clean is not None and _trace_state_clean()
+least_cached_seconds = _find("jax._src.config", "persistent_cache_min_compile_time_secs", nullcontext)
+"""Within this context, what this thread compiles in less time stays out of JAX's own cache on disk."""
 
-
-def bypassing_jax_cache() -> AbstractContextManager[Any]:
-    """Keep what this thread compiles in the block out of JAX's own cache on disk."""
-    return nullcontext() if _least_cached_seconds is None else _least_cached_seconds(float("inf"))
-
-
-def can_serialize() -> bool:
-    """Whether `serialize` and `deserialize` may be called."""
-    return _serialize is not None and _deserialize is not None
-
-
-def serialize(compiled: Any) -> tuple[Any, ...]:
-    """A compiled function in a form that can be pickled."""
-    return _serialize(compiled)
-
-
-def deserialize(stored: tuple[Any, ...]) -> Any:
-    """The compiled function that `serialize` gave this for."""
-    return _deserialize(*stored)
+serialize = _find("jax.experimental.serialize_executable", "serialize", _unavailable)
+deserialize = _find("jax.experimental.serialize_executable", "deserialize_and_load", _unavailable)

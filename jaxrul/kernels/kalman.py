@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln
 from jaxtyping import Array
 
+from .arrays import varying
 from .state import State
 
 
@@ -93,7 +94,7 @@ def open_run(state: State, shape: tuple[int, ...]) -> Run:
         [[state.drift_spread[..., i, j] for j in range(k)] for i in range(k)],
     )
     belief = jax.tree.map(lambda leaf: leaf + zero, belief)
-    return Run(state.time + zero, belief, zero, zero, zero)
+    return varying(Run(state.time + zero, belief, zero, zero, zero))
 
 
 def close_run(run: Run, before: State) -> tuple[State, Array]:

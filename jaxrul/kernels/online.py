@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .arrays import cast, guarded_divide, guarded_sqrt, kernel
+from .arrays import cast, guarded_divide, guarded_sqrt, is_traced, kernel
 from .kalman import Belief, absorb
 from .parameters import declared
 from .processes import Wiener
@@ -90,8 +90,11 @@ def online_em(
             "online_em learns one drift and diffusion, so it needs a single Wiener model with a linear trend "
             "and no dof; try kalman_filter"
         )
-    if not isinstance(model.noise, jax.core.Tracer) and np.any(model.noise):  # pyright: ignore[reportAttributeAccessIssue]
+    if not is_traced(model.noise) and np.any(model.noise):
         raise ValueError("online_em takes readings as exact, so noise must be 0; try kalman_filter")
+    if variant == "published" and model.direction is None and not is_traced(model):
+        # Its prior moves with the readings, and a dip must not turn the direction of wear.
+        model = model.replace(direction="down" if np.all(model.drift < 0) else "up")
     return _online(model, readings, variant == "published", steps, history)
 
 

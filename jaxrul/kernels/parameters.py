@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .arrays import parameter
+from .arrays import is_traced, parameter
 
 Numbers = Any
 """A parameter: given as a number, a list or an array, and kept as an array."""
@@ -113,7 +113,7 @@ _DOMAINS: dict[Domain, tuple[str, Callable[[np.ndarray], Any]]] = {
 
 def require(name: str, value: Any, domain: Domain) -> None:
     """Check a parameter whose numbers are at hand. Traced ones pass, and fail later as NaN."""
-    if value is None or isinstance(value, jax.core.Tracer):  # pyright: ignore[reportAttributeAccessIssue]
+    if value is None or is_traced(value):
         return
     numbers, (rule, holds) = np.asarray(value), _DOMAINS[domain]
     if not (np.all(np.isfinite(numbers)) and np.all(holds(numbers))):
@@ -127,7 +127,7 @@ def check_parameters(*owners: Any) -> None:
 
 
 def _shown(value: Any) -> str:
-    if not isinstance(value, np.ndarray | jax.Array) or isinstance(value, jax.core.Tracer):  # pyright: ignore[reportAttributeAccessIssue]
+    if not isinstance(value, np.ndarray | jax.Array) or is_traced(value):
         return repr(value)
     digits: Any = {"float_kind": "{:.6g}".format}
     return " ".join(np.array2string(np.asarray(value), separator=", ", threshold=8, formatter=digits).split())

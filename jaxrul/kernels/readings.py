@@ -1,13 +1,16 @@
 """A batch of histories."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
 
 from .arrays import floating, kernel
+from .precision import check_times
 from .tiles import on_device
 
 
@@ -16,15 +19,16 @@ class Readings(eqx.Module):
 
     Args:
         times: Each unit's ages, in order. A reading that is older than one before it is skipped. They
-            broadcast against the values.
+            broadcast against the values. In float32, times as large as seconds since 1970 are refused.
         values: The readings, in the user's units. Their dtype is that of everything computed from them.
     """
 
     times: Float[Array, "... reading"]
     given: Float[Array, "... reading"]  # The values, those that the filter skips included.
 
-    def __init__(self, times: Any, values: Any) -> None:
+    def __init__(self, times: ArrayLike | Sequence[Any], values: ArrayLike | Sequence[Any]) -> None:
         values = floating(on_device(values))
+        check_times(times, values.dtype)
         times = jnp.asarray(on_device(times), values.dtype)
         if values.ndim == 0 or times.shape[-1:] != values.shape[-1:]:
             raise ValueError(
@@ -42,7 +46,7 @@ class Readings(eqx.Module):
         return self.given.shape[:-1]
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
         """The values' dtype."""
         return self.given.dtype
 
@@ -51,79 +55,9 @@ class Readings(eqx.Module):
         """The values that count, with NaN elsewhere."""
         return _in_order(self.times, self.given)
 
-    @property
-    def ages(self) -> Float[Array, "reading ..."]:
-        """The times, with readings on the first axis."""
-        return self.by_reading()[0]
-
-    @property
-    def steps(self) -> Float[Array, "reading ..."]:
-        """The time since each unit's reading before, and 0 where there is none."""
-        return _laid_out(self.times, self.values).steps
-
-    @property
-    def later(self) -> Float[Array, "reading ..."]:
-        """The values that count, with NaN for each unit's first."""
-        return _laid_out(self.times, self.values).later
-
-    @property
-    def first_age(self) -> Float[Array, "..."]:
-        """The time of each unit's first reading, or NaN."""
-        return _laid_out(self.times, self.values).first_age
-
-    @property
-    def first_value(self) -> Float[Array, "..."]:
-        """Each unit's first reading, or NaN."""
-        return _laid_out(self.times, self.values).first_value
-
-    @property
-    def first_index(self) -> Int[Array, "..."]:
-        """The position of each unit's first reading, or −1."""
-        return _laid_out(self.times, self.values).first_index
-
-    @property
-    def last_age(self) -> Float[Array, "..."]:
-        """The time of each unit's last reading, or NaN."""
-        return _laid_out(self.times, self.values).last_age
-
-    @property
-    def build_readings_inside_vmap(self) -> Int[Array, " 0"]:
-        """An empty array. `Readings` may be built inside `vmap` or outside it."""
-        return jnp.zeros(0, jnp.int32)
-
     def by_reading(self) -> tuple[Float[Array, "reading ..."], Float[Array, "reading ..."]]:
         """The times and the values with readings on the first axis, as a scan takes them."""
         return jnp.moveaxis(self.times, -1, 0), jnp.moveaxis(self.given, -1, 0)
-
-
-class _Layout(NamedTuple):
-    steps: Array
-    later: Array
-    first_age: Array
-    first_value: Array
-    first_index: Array
-    last_age: Array
-
-
-@kernel
-def _laid_out(times: Array, values: Array) -> _Layout:
-    ages, values = jnp.moveaxis(times, -1, 0), jnp.moveaxis(values, -1, 0)
-    read = ~jnp.isnan(values)
-    first = read & (jnp.cumsum(read, axis=0) == 1)
-    later, any_read = read & ~first, jnp.any(read, axis=0)
-    reached = jax.lax.cummax(jnp.where(read, ages, -jnp.inf), axis=0)
-
-    def at_first(column: Array) -> Array:
-        return jnp.where(any_read, jnp.sum(jnp.where(first, column, 0.0), axis=0), jnp.nan)
-
-    return _Layout(
-        steps=jnp.where(later, ages - jnp.roll(reached, 1, axis=0), 0.0),
-        later=jnp.where(later, values, jnp.nan),
-        first_age=at_first(ages),
-        first_value=at_first(values),
-        first_index=jnp.where(any_read, jnp.argmax(read, axis=0), -1).astype(jnp.int32),
-        last_age=jnp.where(any_read, reached[-1], jnp.nan),
-    )
 
 
 @kernel

@@ -1,43 +1,47 @@
-"""Runs a loop over readings a few units at a time, which suits a CPU's cache.
+"""Maps a kernel over units a tile at a time, which suits a CPU's cache.
 
 XLA's CPU backend runs each array that a loop carries as a kernel of its own, unless a call is marked to be
-compiled as one function. The mark is undocumented, so it is set here alone.
+compiled as one function. The mark is undocumented, so it is set here alone, and only on loops that it makes
+at least 1.5 times as fast.
 """
 
 import functools
 import itertools
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, ArrayLike, PyTree
 
+from ..contexts import inheriting
 from .alignment import aligned_like
-from .arrays import kernel
-from .backends import settings
-from .jax_internals import set_xla_metadata
-from .tuning import tiling
+from .arrays import is_traced, kernel, tiling
+from .backends import GPU, forced_settings, is_tuned
+from .jax_internals import outside_any_trace, set_xla_metadata
+
+Result = TypeVar("Result")
+OfUnits = Callable[[PyTree], PyTree]
 
 TILE = 128
+_LEAST_TILES = 4
+_UNMARKED_TILE = 1024  # Without the mark, a tile needs more units to be worth starting.
 _MANY_UNITS = 16_384
+_MANY_NUMBERS = 2**20
 
 
-def _tiled() -> bool:
-    return settings().tiled and tiling()
-
-
-def as_one_function(function: Callable[[], Any]) -> Any:
+def _as_one_function(function: Callable[[], Result]) -> Result:
     """`function()`, compiled whole.
 
     XLA aborts if such a call has an input that it never reads. So it reads each, and empty ones stay outside.
     """
     traced, form = jax.make_jaxpr(function, return_shape=True)()
-    passed = [isinstance(one, jax.core.Tracer) and one.size > 0 for one in traced.consts]  # pyright: ignore[reportAttributeAccessIssue]
+    passed = [is_traced(one) and one.size > 0 for one in traced.consts]
 
-    def whole(*given: Any) -> Any:
+    def whole(*given: Array) -> list[ArrayLike]:
         inputs = iter(given)
         consts = [
             next(inputs) if outside else one if one.size else jnp.zeros(one.shape, one.dtype)
@@ -48,153 +52,141 @@ def as_one_function(function: Callable[[], Any]) -> Any:
 
     # XLA would move a constant input into the call, and so leave that input unread.
     results = jax.jit(whole)(*jax.lax.optimization_barrier(list(itertools.compress(traced.consts, passed))))
-    mark: Any = set_xla_metadata
-    marked = mark(results, xla_cpu_small_call="true", inlineable="false")
+    marked = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
     # Without the barrier, JAX would drop the sum that nothing uses, and the reads with it.
     return jax.tree.unflatten(jax.tree.structure(form), jax.lax.optimization_barrier(marked)[1:])
 
 
-def over_tiles(function: Callable[[Any], Any], tiles: Any, count: Any) -> Any:
-    """`vmap(function)(tiles)`, where only the first `count` tiles matter. The rest may give 0."""
-    if not _tiled():
-        return jax.vmap(function)(tiles)
-    size, function = len(jax.tree.leaves(tiles)[0]), jax.jit(function)
+def _count(units: PyTree, axis: int = 0) -> int:
+    return jax.tree.leaves(units)[0].shape[axis]
 
-    def tile(index: Any) -> Any:
-        return jax.tree.map(lambda leaf: leaf[index], tiles)
 
-    def fill(index: Any, results: Any) -> Any:
-        found = function(tile(index))
-        return jax.tree.map(
-            lambda whole, part: jax.lax.dynamic_update_index_in_dim(whole, part, index, 0), results, found
+def _loop(
+    function: OfUnits, units: PyTree, axis: int, size: int, marked: bool, first: ArrayLike, count: int
+) -> PyTree:
+    """`function` of `count` units from the `first` on. The last tile moves back to end with them."""
+
+    def tile(start: Array) -> PyTree:
+        return function(
+            jax.tree.map(lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, start, size, axis), units)
         )
 
-    def loop() -> Any:
-        forms = jax.eval_shape(function, tile(0))
-        blank = jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape), leaf.dtype), forms)
-        return jax.lax.fori_loop(0, count, fill, blank)
+    def joined(tiles: Array) -> Array:
+        shape = list(tiles.shape[1:])
+        shape[axis] *= len(tiles)
+        whole = jnp.moveaxis(tiles, 0, axis % len(shape)).reshape(shape)
+        if count % size == 0:
+            return whole
+        before, _, after = jnp.split(whole, [shape[axis] - size, shape[axis] - count % size], axis)
+        return jnp.concatenate([before, after], axis)
 
-    return as_one_function(loop)
-
-
-def tile_by_tile(function: Callable[[Any], Any], units: Any, size: int = TILE) -> Any:
-    """`function(units)` within a kernel, for a function that treats each unit on the first axis alone."""
-    count, rest = divmod(len(jax.tree.leaves(units)[0]), size)
-    if rest or count < 4 or not _tiled():
-        # For one unit, starting each kernel would take far longer than its arithmetic.
-        alone = (count, rest) == (0, 1) and _tiled()
-        return as_one_function(lambda: function(units)) if alone else function(units)
-    tiles = jax.tree.map(lambda leaf: leaf.reshape(count, size, *leaf.shape[1:]), units)
-    return jax.tree.map(
-        lambda leaf: leaf.reshape(count * size, *leaf.shape[2:]), over_tiles(function, tiles, count)
-    )
+    starts = first + jnp.minimum(jnp.arange(0, count, size, jnp.int32), count - size)
+    if marked:
+        return jax.tree.map(joined, _as_one_function(lambda: jax.lax.map(tile, starts)))
+    # A gradient works each tile out again, in cache, rather than keep every step of every unit.
+    return jax.tree.map(joined, jax.lax.map(jax.checkpoint(tile), starts))  # pyright: ignore[reportPrivateImportUsage]
 
 
-def tile_by_last_axis(function: Callable[[Any, Any], Any], rows: Any, columns: Any, size: int = TILE) -> Any:
-    """`function(rows, columns)`, where units are on the first axis of `rows`, and the last of all else."""
-    count, rest = divmod(jax.tree.leaves(columns)[0].shape[-1], size)
-    if rest or count < 4 or not _tiled():
-        return function(rows, columns)
+def in_tiles(function: OfUnits, units: PyTree, size: int = TILE, axis: int = 0) -> PyTree:
+    """`function(units)` within a kernel, for a function that treats each unit alone.
 
-    @jax.jit
-    def tile(index: Any) -> Any:
-        def cut(tree: Any, axis: int) -> Any:
-            return jax.tree.map(
-                lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, index * size, size, axis), tree
-            )
-
-        return function(cut(rows, 0), cut(columns, -1))
-
-    def fill(index: Any, results: Any) -> Any:
-        write = functools.partial(jax.lax.dynamic_update_slice_in_dim, start_index=index * size, axis=-1)
-        return jax.tree.map(write, results, tile(index))
-
-    def loop() -> Any:
-        forms = jax.eval_shape(tile, 0)
-        blank = jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape[:-1], count * size), leaf.dtype), forms)
-        return jax.lax.fori_loop(0, count, fill, blank)
-
-    return as_one_function(loop)
+    Units are on this axis of every argument and result. Within a caller's trace there are no tiles.
+    """
+    count = _count(units, axis)
+    if (
+        tiling.value and count == 1
+    ):  # Starting each of XLA's kernels would take far longer than its arithmetic.
+        return _as_one_function(lambda: function(units))
+    if tiling.value and count >= _LEAST_TILES * size:
+        return _loop(function, units, axis, size, True, 0, count)
+    return function(units)
 
 
-def in_two(work: Callable[[int], Any]) -> list[Any]:
+def over_tiles(function: OfUnits, tiles: PyTree, count: Array) -> PyTree:
+    """`vmap(function)(tiles)` in a kernel. Only the first `count` tiles matter, and the rest may give 0."""
+    if not tiling.value:
+        return jax.vmap(function)(tiles)
+
+    def if_needed(numbered: tuple[Array, PyTree]) -> PyTree:
+        index, tile = jax.tree.map(lambda leaf: leaf[0], numbered)
+        run = jax.jit(lambda: jax.tree.map(lambda leaf: leaf[None], function(tile)))
+        return jax.lax.cond(index < count, run, lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(run)))
+
+    return _loop(if_needed, (jnp.arange(_count(tiles)), tiles), 0, 1, True, 0, _count(tiles))
+
+
+def _on_two_threads(work: Callable[[int], Result]) -> list[Result]:
     """`work(0)` and `work(1)` side by side, since XLA runs a loop on one core."""
-    x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
-
-    def run(half: int) -> Any:
-        with jax.enable_x64(x64), jax.default_device(device):
-            return jax.block_until_ready(work(half))
-
     with ThreadPoolExecutor(1) as pool:
-        second = pool.submit(run, 1)
-        return [run(0), second.result()]
+        second = pool.submit(inheriting(lambda: jax.block_until_ready(work(1))))
+        return [jax.block_until_ready(work(0)), second.result()]
 
 
-def on_device(array: Any) -> Any:
+def on_device(array: Result) -> Result | Array:
     """A large NumPy array as JAX's own copy, several times sooner than JAX would make it."""
-    if not (isinstance(array, np.ndarray) and array.size >= 2**20 and array.dtype.kind == "f" and _tiled()):
+    if not (
+        isinstance(array, np.ndarray)
+        and array.size >= _MANY_NUMBERS
+        and array.dtype.kind == "f"
+        and is_tuned()
+    ):
         return array
     copy = aligned_like(array, jax.dtypes.canonicalize_dtype(array.dtype))
-    halves = np.array_split(copy, 2), np.array_split(array, 2)
-    in_two(lambda half: np.copyto(halves[0][half], halves[1][half], "unsafe"))
+    _on_two_threads(
+        lambda half: np.copyto(np.array_split(copy, 2)[half], np.array_split(array, 2)[half], "unsafe")
+    )
     return jax.device_put(copy)
 
 
-def over_units(function: Callable[[Any, Any], Any], shared: Any, units: Any, elementwise: bool) -> Any:
-    """`function(shared, units)`, for a kernel that treats each unit, on the first axis of `units`, alone.
+def over_units(
+    function: Callable[[PyTree, PyTree], Result], shared: PyTree, units: PyTree, elementwise: bool
+) -> Result:
+    """`function(shared, units)`, for a public kernel that treats each unit on the first axis alone.
 
-    Only an `elementwise` one is marked. A sum or a product of matrices needs options of the compiler.
+    Only an `elementwise` one is marked, which XLA can compile whole with no option, and so within a caller's
+    `jit`.
     """
-    count = jax.tree.leaves(units)[0].shape[0]
-    if not (_tiled() and isinstance(count, int) and count >= _MANY_UNITS):
+    count = _count(units)
+    if not (is_tuned() and isinstance(count, int) and count >= _MANY_UNITS):
         return function(shared, units)
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((shared, units))):  # pyright: ignore[reportAttributeAccessIssue]
-        if elementwise:
-            return _traced_tiles((shared, units), function=function, count=count)
-        return _joined([_tiles(function, shared, units, jnp.int32(0), 1, False)], count)
-    halves = in_two(lambda half: _tiles(function, shared, units, np.asarray(half, np.int32), 2, elementwise))
-    return _joined(halves, count)
+    arguments = function, shared, units
+    if outside_any_trace():
+        half = -(-count // 2)
+        starts = np.array([0, count - half], np.int32)
+        return _joined(
+            *_on_two_threads(lambda at: _some_units(arguments, starts[at], half, elementwise)), count
+        )
+
+    def on_accelerator() -> Result:
+        with forced_settings(GPU):
+            return function(shared, units)
+
+    # The trace may be an export for another platform.
+    return jax.lax.platform_dependent(
+        cpu=lambda: _all_units(arguments, count=count, marked=elementwise), default=on_accelerator
+    )
+
+
+@kernel
+def _some_units(
+    arguments: tuple[Callable[..., Result], PyTree, PyTree], first: ArrayLike, count: int, marked: bool
+) -> Result:
+    function, shared, units = arguments
+    size = TILE if marked else _UNMARKED_TILE
+    return _loop(functools.partial(function, shared), units, 0, size, marked, first, count)
+
+
+@kernel
+def _joined(first: Result, second: Result, count: int) -> Result:
+    return jax.tree.map(lambda early, late: jnp.concatenate([early[: count // 2], late]), first, second)
 
 
 @eqx.filter_custom_jvp
-def _traced_tiles(arguments: tuple[Any, Any], *, function: Callable[[Any, Any], Any], count: int) -> Any:
-    """All the tiles, within a caller's trace. A marked call has no derivative, so that is unmarked."""
-    return _joined([_tiles(function, *arguments, jnp.int32(0), 1, True)], count)
+def _all_units(arguments: PyTree, *, count: int, marked: bool) -> PyTree:
+    return _some_units(arguments, 0, count, marked)
 
 
-@_traced_tiles.def_jvp
-def _traced_tiles_jvp(primals: Any, tangents: Any, *, function: Callable[[Any, Any], Any], count: int) -> Any:
-    def unmarked(arguments: tuple[Any, Any]) -> Any:
-        return _joined([_tiles(function, *arguments, jnp.int32(0), 1, False)], count)
-
-    return eqx.filter_jvp(unmarked, primals, tangents)
-
-
-@kernel
-def _tiles(
-    function: Callable[[Any, Any], Any], shared: Any, units: Any, part: Any, parts: int, whole: bool
-) -> Any:
-    """One of several equal runs of tiles. Slices past the end move back, so the last tile ends the units."""
-    # Unmarked tiles need more units to be worth starting.
-    size = TILE if whole else 8 * TILE
-    count = -(-len(jax.tree.leaves(units)[0]) // (size * parts))
-
-    def tile(index: Any) -> Any:
-        return function(
-            shared, jax.tree.map(lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, index * size, size), units)
-        )
-
-    indices = part * count + jnp.arange(count, dtype=jnp.int32)
-    if whole:
-        return as_one_function(lambda: jax.lax.map(tile, indices))
-    # A gradient works each tile out again, in cache, rather than keep every step of every unit.
-    return jax.lax.map(jax.checkpoint(tile), indices)  # pyright: ignore[reportPrivateImportUsage]
-
-
-@kernel
-def _joined(runs: list[Any], count: int) -> Any:
-    def join(*tiles: Any) -> Any:
-        flat, rest = jnp.concatenate(tiles).reshape(-1, *tiles[0].shape[2:]), count % tiles[0].shape[1]
-        return jnp.concatenate([flat[: count - rest], flat[len(flat) - rest :]])
-
-    return jax.tree.map(join, *runs)
+@_all_units.def_jvp
+def _all_units_jvp(primals: PyTree, tangents: PyTree, *, count: int, marked: bool) -> PyTree:
+    """A marked call has no derivative."""
+    return eqx.filter_jvp(lambda arguments: _some_units(arguments, 0, count, False), primals, tangents)

@@ -1,4 +1,4 @@
-"""Work on several threads, which between them use each core once."""
+"""Workers that share a machine: threads that between them use each core once, and processes on one GPU."""
 
 import os
 import threading
@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import TypeVar
+
+from ..contexts import inheriting
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -27,7 +29,9 @@ def cores() -> int:
 def map_in_order(
     work: Callable[[Item], Result], items: Iterable[Item], workers: int | None = None
 ) -> Iterator[Result]:
-    """`map(work, items)` on threads. It takes an item only when a worker will soon be free.
+    """`map(work, items)` on threads that have the caller's JAX settings.
+
+    It takes an item only when a worker will soon be free.
 
     Args:
         work: What to do with an item.
@@ -43,7 +47,7 @@ def map_in_order(
     pending: deque[Future[Result]] = deque()
     try:
         for item in items:
-            pending.append(pool.submit(work, item))
+            pending.append(pool.submit(inheriting(work), item))
             if len(pending) > workers:
                 yield pending.popleft().result()
         while pending:
@@ -56,4 +60,13 @@ def map_in_order(
 def beside(work: Callable[[], Result]) -> Iterator[Future[Result]]:
     """Do a small job on another thread while the block runs. Either may be waiting for a program."""
     with ThreadPoolExecutor(1, initializer=lambda: setattr(_share, "cores", 1)) as pool:
-        yield pool.submit(work)
+        yield pool.submit(inheriting(work))
+
+
+def share_the_gpu() -> None:
+    """Take a GPU's memory as it is needed. JAX would take three quarters at once, and leave others none.
+
+    It has no effect once JAX has started, or where the user has said how much to take.
+    """
+    if not any(name.startswith("XLA_") and "MEM_FRACTION" in name for name in os.environ):
+        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")

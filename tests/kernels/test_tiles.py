@@ -1,16 +1,18 @@
 """The CPU-only tuning changes no answer."""
 
 import warnings
+from contextlib import nullcontext
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 import jaxrul
 from jaxrul.kernels.arrays import kernel
-from jaxrul.kernels.tiles import tile_by_tile
+from jaxrul.kernels.tiles import in_tiles
 from jaxrul.workflows.batching import programs
 from jaxrul.workflows.batching.backend import double_precision
 from tests.fleets import paths, simulated
@@ -72,22 +74,41 @@ def test_a_fit_is_alike_with_and_without_tiles(monkeypatch):
     )
 
 
-def test_a_program_that_xla_cannot_tile_runs_without_tiles():
+@pytest.mark.parametrize("route", [double_precision, nullcontext], ids=["workflow", "kernel"])
+def test_a_program_that_xla_cannot_tile_runs_without_tiles(route):
     @kernel
     def ordered(rows):
-        return tile_by_tile(jnp.sort, rows)
+        return in_tiles(jnp.sort, rows)
 
     rows = np.random.default_rng(0).normal(size=(512, 5))
-    with double_precision(), warnings.catch_warnings(record=True) as caught:
+    with route(), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        assert_allclose(ordered(rows), np.sort(rows))
+        assert_allclose([ordered(rows), ordered(rows)], [np.sort(rows)] * 2)
+        assert_allclose(jax.jit(lambda: ordered(rows))(), np.sort(rows))
     if jax.__version__.startswith("0.10."):  # A later release may manage a sort.
         assert ["costs only time" in str(one.message) for one in caught] == [True]
 
 
-def test_the_tiled_filter_lowers_for_cuda():
+@pytest.mark.parametrize(("count", "axis"), [(1, 0), (512, 0), (515, 0), (515, -1)])
+def test_tiles_give_every_unit_its_own_answer(count, axis):
+    units = np.moveaxis(np.arange(3.0 * count).reshape(count, 3), 0, axis)
+    assert_allclose(kernel(lambda units: in_tiles(jnp.negative, units, axis=axis))(units), -units)
+
+
+@pytest.mark.filterwarnings("ignore:Compiling in tiles failed")
+def test_the_scorer_takes_a_trend_that_xla_cannot_tile_for_any_number_of_units():
+    scorer = jaxrul.Scorer(jaxrul.Wiener(1.0, 0.4, trend=Ramps(jnp.arange(3.0))), 9.0, anomalies=False)
+    times = np.tile(np.arange(4.0), (512, 1))
+    for count in (1, 512):
+        state = scorer.update(scorer.init(count), times[:count], times[:count] ** 2)
+        assert_allclose(state.hypotheses.members[0].level, 9.0)
+
+
+def test_only_an_export_for_the_cpu_has_its_tiles():
     def level(times, values):
         return jaxrul.kalman_filter(MODEL, jaxrul.Readings(times, values)).level
 
-    shape = jax.ShapeDtypeStruct((20_000, 10), np.float32)
-    assert jax.export.export(jax.jit(level), platforms=["cuda"])(shape, shape).out_avals[0].shape == (20_000,)
+    shape, level = jax.ShapeDtypeStruct((20_000, 10), np.float32), jax.jit(level)
+    for platform in ("cpu", "cuda"):
+        text = jax.export.export(level, platforms=[platform])(shape, shape).mlir_module()
+        assert ("xla_cpu_small_call" in text) == ("<128x10x" in text) == (platform == "cpu")

@@ -12,10 +12,10 @@ import numpy as np
 import pytest
 
 from jaxrul.kernels.arrays import kernel
-from jaxrul.workflows.batching import programs
+from jaxrul.workflows.batching import cache, programs
 from jaxrul.workflows.batching.backend import double_precision
-from jaxrul.workflows.batching.background import compiling_in_background
 from jaxrul.workflows.fitting.lbfgs import _empty_memory
+from jaxrul.workflows.selection import compiling
 from tests.fleets import ROOT, finish, start_python
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX permissions")
@@ -213,9 +213,19 @@ def test_a_user_with_no_home_needs_no_cache(afresh, tmp_path, monkeypatch):
     assert not stored(tmp_path)
 
 
-def test_an_error_of_compiling_ahead_is_reported():
+def test_only_our_own_files_are_deleted(afresh, tmp_path, monkeypatch):
+    names = ["program-results.parquet", f"program-{'0' * 40}.csv", "program-2024", "jit_f-cache"]
+    for name in [*names, f"program-{'0' * 40}"]:
+        (tmp_path / "jax" / name).write_text("data")
+    monkeypatch.setattr(cache, "MOST_BYTES", 0)
+    afresh()
+    assert sorted(entry.name for entry in (tmp_path / "jax").iterdir()) == sorted(names)
+
+
+def test_an_error_of_compiling_ahead_is_reported(monkeypatch):
     done = []
-    jobs = [lambda: 1 / 0, lambda: done.append("job")]
-    with pytest.warns(UserWarning, match="ZeroDivisionError"), compiling_in_background(jobs):
+    monkeypatch.setattr(compiling, "_score_a_unit", lambda: 1 / 0)
+    monkeypatch.setattr(compiling, "_filter_a_unit", lambda: done.append("job"))
+    with pytest.warns(UserWarning, match="ZeroDivisionError"), compiling.compiling_ahead(True):
         done.append("block")
     assert sorted(done) == ["block", "job"]

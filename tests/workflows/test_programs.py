@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxrul
-from jaxrul.workflows.batching import programs
+from jaxrul.workflows.batching import cache, programs
 from tests.fleets import fleet_of, paths, simulated
 
 MODEL = jaxrul.Wiener(1.0, 0.4, 0.04, 0.3, direction="up")
@@ -74,7 +74,7 @@ def test_the_cache_has_a_size_limit_and_needs_no_folder(afresh, tmp_path, monkey
     first, (old,) = afresh(), tmp_path.glob("program-*")
     afresh(other := MODEL.replace(dof=5.0))
     (new,) = set(tmp_path.glob("program-*")) - {old}
-    monkeypatch.setattr(programs, "MOST_BYTES", new.stat().st_size + old.stat().st_size / 2)
+    monkeypatch.setattr(cache, "MOST_BYTES", new.stat().st_size + old.stat().st_size / 2)
     new.unlink()
     afresh(other)
     assert not old.exists() and len(list(tmp_path.glob("program-*"))) == 1

@@ -10,6 +10,7 @@ import typer
 
 from ... import __version__
 from ...workflows.errors import InputError
+from ...workflows.threads import share_the_gpu
 from .backtest import backtest
 from .console import Command, Group, say, tolerate_any_encoding
 from .fit import fit
@@ -45,6 +46,7 @@ def main() -> None:
     gc.set_threshold(200_000)  # Importing and tracing make many objects, and nearly all of them last.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Matrices are small, and idle threads spin.
     share_arenas()
+    share_the_gpu()
     tolerate_any_encoding()
     warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
     try:

@@ -10,7 +10,11 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from ..arrays import cast, floating, kernel, leading
+from ..arrays import cast, floating, kernel, leading, varying
+
+
+def _silu(x: Array) -> Array:
+    return jax.nn.silu(x)  # JAX's own function cannot be pickled.
 
 
 class Memory(NamedTuple):
@@ -69,7 +73,9 @@ class HealthIndex(eqx.Module):
         first, second = jax.random.split(key)
         features = channels * (len(self.spans) + 1) + 1
         self.fuse = eqx.nn.Linear(sensors, channels, use_bias=False, dtype=dtype, key=first)
-        self.network = eqx.nn.MLP(features, "scalar", width, depth, jax.nn.silu, dtype=dtype, key=second)
+        self.network = eqx.nn.MLP(
+            features, "scalar", width, depth, _silu, jnp.asarray, dtype=dtype, key=second
+        )
 
     def __call__(
         self, times: Float[ArrayLike, "... reading"], sensors: Float[ArrayLike, "... reading sensor"]
@@ -148,7 +154,7 @@ def _history(index: HealthIndex, times: Array, sensors: Array) -> Array:
         return memory, (memory.means, present)
 
     # The averages have no parameters, so training takes no gradient through this loop.
-    start = index.initial_memory(shape[:-1], sensors.dtype)
+    start, sensors = varying((index.initial_memory(shape[:-1], sensors.dtype), sensors))
     _, (means, present) = jax.lax.scan(visit, start, (times, jnp.moveaxis(sensors, -2, 0)))
     return jnp.moveaxis(read_out(index, jnp.moveaxis(means, 1, 0), times, present), 0, -1)
 

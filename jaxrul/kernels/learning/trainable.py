@@ -45,7 +45,8 @@ class Bijection(NamedTuple):
     scale: Any
 
 
-class _Slot(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class _Slot:
     """How one leaf of the model follows from its offset."""
 
     name: str
@@ -81,8 +82,9 @@ class TrainableWiener(eqx.Module):
     """
 
     offsets: dict[str, Array]
-    _slots: tuple[Any, ...] = eqx.field(static=True, repr=False)
-    _structure: Any = eqx.field(static=True, repr=False)
+    _slots: Process = eqx.field(
+        static=True, repr=False
+    )  # The model, with a `_Slot` or `_Constant` for each array.
 
     def __init__(
         self, model: Process, frozen: str | Iterable[str] = (), *, dtype: DTypeLike | None = None
@@ -94,19 +96,23 @@ class TrainableWiener(eqx.Module):
             )
         held = {frozen} if isinstance(frozen, str) else set(frozen)
         names = [name for owner in (model, *built_in_trends().values()) for name in declared(owner)]
-        if unknown := held.difference(names := [*names, "effect", "trend"]):
-            raise ValueError(f"cannot freeze {min(unknown)!r}; the parameters are {', '.join(names)}")
-        leaves, self._structure = jax.tree.flatten_with_path(model)
-        slots, self.offsets = [], {}
-        for path, leaf in leaves:
+        names += ["effect", "trend"]
+        if not held <= set(names):
+            raise ValueError(
+                f"cannot freeze {min(held - set(names))!r}; the parameters are {', '.join(names)}"
+            )
+        self.offsets = {}
+
+        def planned(path: tuple[Any, ...], leaf: Any) -> Any:
             slot = _plan(model, path, leaf, held) if eqx.is_inexact_array(leaf) else None
             if slot is None:
-                slots.append(_Constant.of(leaf) if eqx.is_array(leaf) else leaf)
-            else:
-                slots.append(slot)
-                start = leaf if slot.rule == "free" else np.zeros(leaf.shape)
-                self.offsets[slot.name] = jnp.asarray(start, dtype)
-        self._slots = tuple(slots)
+                return _Constant.of(leaf) if eqx.is_array(leaf) else leaf
+            self.offsets[slot.name] = jnp.asarray(
+                leaf if slot.rule == "free" else np.zeros(leaf.shape), dtype
+            )
+            return slot
+
+        self._slots = jax.tree.map_with_path(planned, model)
 
     def __call__(self) -> Any:
         """The model that the offsets stand for."""
@@ -116,12 +122,14 @@ class TrainableWiener(eqx.Module):
                 return _constrain(slot.bijection(), self.offsets[slot.name])
             return slot.array() if isinstance(slot, _Constant) else slot
 
-        return jax.tree.unflatten(self._structure, [leaf(slot) for slot in self._slots])
+        return jax.tree.map(leaf, self._slots)
 
 
 def bijections(trainable: TrainableWiener) -> dict[str, Bijection]:
     """The bijection of each offset, by name."""
-    return {slot.name: slot.bijection() for slot in trainable._slots if isinstance(slot, _Slot)}
+    return {
+        slot.name: slot.bijection() for slot in jax.tree.leaves(trainable._slots) if isinstance(slot, _Slot)
+    }
 
 
 def constrained(start: Process, maps: dict[str, Bijection], offsets: dict[str, Array]) -> Any:

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from .. import special
 from ..arrays import cast, kernel
-from ..tiles import TILE, tile_by_last_axis
+from ..tiles import TILE, in_tiles
 from ..vectorised import fast_expm1
 from .first import cause_shares, factor_average, first_probabilities, total_along
 
@@ -27,19 +27,14 @@ OnGrid = Float[Array, "time system"]
 
 
 def _in_tiles(function: Callable[[Any], Any], columns: Any, parts: int = 1) -> Any:
-    size = TILE if parts <= 8 else TILE // 8
-    return tile_by_last_axis(lambda _, tile: function(tile), None, columns, size)
+    return in_tiles(function, columns, TILE if parts <= 8 else TILE // 8, axis=-1)
 
 
 @kernel
 def exact_on_grid(cdf: PartCdfs, correlation: Array | None, nodes: int) -> tuple[OnGrid, OnGrid]:
     """Each system's CDF and survival probability, by the rule that is accurate far into the tails."""
-
-    def probabilities(cdf: Array) -> tuple[Array, Array]:
-        cdf = cdf.swapaxes(1, 2)
-        return first_probabilities(cdf, 1 - cdf, correlation, nodes)
-
-    return _in_tiles(probabilities, cdf, cdf.shape[1])
+    cdf = cdf.swapaxes(1, 2)
+    return first_probabilities(cdf, 1 - cdf, correlation, nodes)
 
 
 def _on_grid(cdf: PartCdfs, correlation: Array | None, nodes: int, reach: float) -> tuple[Array, ...]:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from ..failure import Direction, Failure, FailureRule, Method, check_choices
 from ..filter import initial_state
-from ..processes import Process, process_of
+from ..processes import Process, process_of, sign_of
 from ..state import AnyState
 from .base import Life
 
@@ -29,7 +29,7 @@ def remaining_life(
         threshold: The failure level in the user's units; it broadcasts against the state.
         failure: "first-passage" is the first time the level reaches the threshold. "last-exit" is the
             last time it is short of it.
-        direction: "up" or "down"; by default the model's own, or else up.
+        direction: "up" or "down"; by default the model's own, or else the way that its drift goes.
         method: For curved trends. "accurate" solves the integral equation; "tangent" is the papers'
             faster approximation. Linear trends are exact either way.
         horizon: T_max, for last exit under a linear trend: the last crossing before that time.
@@ -45,7 +45,7 @@ def remaining_life(
     """
     check_choices(failure, method)
     model = process_of(model, state)
-    rule = FailureRule.of(threshold, direction or model.direction, failure, state.dtype)
+    rule = FailureRule.of(threshold, sign_of(model, direction), failure, state.dtype)
     return model.life(state, rule, method, None if horizon is None else jnp.asarray(horizon, state.dtype))
 
 
@@ -57,7 +57,7 @@ def exit_delay(model: Process, direction: Direction | None = None, *, horizon: A
 
     Args:
         model: The fleet's model. Its margin plays no part.
-        direction: "up" or "down"; by default the model's own, or else up.
+        direction: "up" or "down"; by default the model's own, or else the way that its drift goes.
         horizon: T_max, for the last crossing before that time.
 
     Returns:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..arrays import epsilon, is_double
+from ..arrays import epsilon, is_double, varying
 from ..backends import settings
 from ..special import rough_deviate
 from ..vectorised import fast_log
@@ -89,5 +89,5 @@ def invert(
         return jax.lax.fori_loop(0, steps, lambda _, now: improve(now), search)
 
     steps, zero = settings().newton_steps_per_check, jnp.zeros_like(guess)
-    first = (jnp.asarray(0), guess, zero, jnp.where(idle, zero, jnp.inf))
+    first = varying((jnp.asarray(0), guess, zero, jnp.where(idle, zero, jnp.inf)))
     return jax.lax.while_loop(unfinished, improve if steps == 1 else improve_several, first)[1]

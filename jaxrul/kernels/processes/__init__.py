@@ -1,7 +1,7 @@
 """Models of wear. `Process` is what filters, lives, the simulator and the workflows ask of one."""
 
 from .analogue import Analogue
-from .base import Process, bare, heaviest, members_of
+from .base import Process, bare, heaviest, members_of, sign_of
 from .gamma import Gamma
 from .growth import GrowingProcess
 from .inverse_gaussian import InverseGaussian
@@ -29,4 +29,5 @@ __all__ = [
     "heaviest",
     "members_of",
     "process_of",
+    "sign_of",
 ]

@@ -12,11 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..arrays import kernel
+from ..arrays import floating, frozen, kernel
 from ..failure import Direction, FailureRule, Method, direction_sign
 from ..future import FuturePath
 from ..life.base import Life
 from ..parameters import Declared, check_parameters, unit_shape
+from ..precision import spoiled_by_rounding
 from ..readings import Readings
 from ..tiles import over_units
 from .effects import LogLinear
@@ -167,12 +168,14 @@ class Process(Declared):
 
 @kernel
 def _states(setting: tuple[Process, bool], units: tuple[Readings, Any]) -> Any:
-    return setting[0]._run(*units, setting[1])[0]
+    model, history = setting
+    return spoiled_by_rounding(model._run(*units, history)[0], units[0].times)
 
 
 @kernel
 def _evidence(setting: tuple[Process, bool], units: tuple[Readings, Any]) -> Array:
-    return setting[0]._run(*units, setting[1])[1]
+    model, history = setting
+    return spoiled_by_rounding(model._run(*units, history)[1], units[0].times)
 
 
 class SingleProcess(Process):
@@ -221,3 +224,25 @@ def members_of(model: Process) -> list[Any]:
 
 def heaviest(model: Process) -> Any:
     return max(model.components, key=lambda component: component[1])[0]
+
+
+def sign_of(model: Process, direction: Direction | None) -> Array | np.ndarray:
+    """1 if wear goes up and −1 if down: as given, or else as the model says, or else as its drift goes."""
+    if direction or model.direction:
+        return np.asarray(float(direction_sign(direction or model.direction)))
+    return _sign_of_mean_path(model)
+
+
+@kernel
+def _sign_of_mean_path(model: Process) -> Array:
+    """The way that a new unit goes in its first unit of time. It is up for no drift at all."""
+    zero = floating(0.0)
+    votes = zero
+    for member, weight in frozen(model).components:
+        state = member.first_state(zero, None, zero).replace(time=zero, level=zero)
+        rise = member.forecast(state, zero + 1).level
+        # A late stage of wear has not begun by then.
+        votes += jnp.asarray(weight, zero.dtype) * jnp.sign(
+            jnp.where(rise == 0, state.drift.sum(axis=-1), rise)
+        )
+    return jnp.where(votes < 0, zero - 1, zero + 1)

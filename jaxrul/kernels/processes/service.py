@@ -61,12 +61,6 @@ class UsualSteps(Declared):
             misses if self.setback == 1 else np.where(misses * self.slope < 0, misses / self.setback, misses)
         )
 
-    def from_new(self, value: Any) -> float:
-        """How far a reading is outside those of new units, or 0 if they are unknown."""
-        return (
-            float(max(self.firsts.min() - value, value - self.firsts.max(), 0)) if len(self.firsts) else 0.0
-        )
-
     def sd(self, elapsed: Any) -> Any:
         """The standard deviation of the change over this time."""
         return np.sqrt(self.noise**2 + elapsed * (self.diffusion**2 + elapsed * self.slope_sd**2))

@@ -194,17 +194,6 @@ class Wiener(SingleProcess):
         value = inverse_box_cox(*jnp.broadcast_arrays(jnp.where(unknown, 0.0, x), power))
         return jnp.where(unknown, jnp.nan, self.box_cox_scale * value)
 
-    def failure_level(self, threshold: Float[ArrayLike, "..."], sign: ArrayLike) -> Float[Array, "..."]:
-        """The level at whose first passage a unit fails, on the transformed scale.
-
-        Args:
-            threshold: In the user's units.
-            sign: 1 if wear goes up, and −1 if it goes down.
-        """
-        limit = floating(threshold)
-        rule = FailureRule(limit, jnp.asarray(sign, limit.dtype))
-        return rule.level(self.transform, cast(self.margin, limit.dtype))
-
     def accelerated(self, factor: Float[ArrayLike, "..."]) -> Self:
         """The model of units whose drift λ is `factor` times this one's.
 
@@ -396,7 +385,7 @@ class Wiener(SingleProcess):
             trend=model.trend,
             time=shielded(finite_or(state.time, 0.0)),
             distance=shielded(sign * (limit - state.level)),
-            drift=shielded(sign * state.drift, 1),
+            drift=shielded(jnp.expand_dims(sign, -1) * state.drift, 1),
             level_var=shielded(state.scale * state.level_spread),
             coupling=shielded(state.coupling, 1),
             drift_cov=shielded(state.drift_cov, 2),

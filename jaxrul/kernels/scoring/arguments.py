@@ -4,12 +4,10 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
-from ..arrays import floating, kernel, parameter
-from ..failure import Direction, direction_sign
+from ..arrays import is_traced, parameter
+from ..precision import check_times
 from ..processes import Process
 from .limits import Limits, parse_threshold
 from .stacking import namespace
@@ -45,6 +43,8 @@ def checked_rows(
             f"the model needs the covariate {missing[0]!r}: give covariates={{{missing[0]!r}: ...}}"
         )
 
+    check_times(times, dtype)
+
     def rows(given: Any, per_unit: bool = False) -> Any:
         array = xp.asarray(given).astype(dtype, copy=False)
         return xp.broadcast_to(array[:, None] if per_unit and array.ndim == 1 else array, values.shape)
@@ -52,27 +52,10 @@ def checked_rows(
     return rows(times), rows(values), {name: rows(covariates[name], True) for name in columns_of(model)}
 
 
-def sign_of(model: Process, direction: Direction | None) -> Any:
-    if direction or model.direction:
-        return np.asarray(float(direction_sign(direction or model.direction)))
-    return _sign_of_mean_path(model)
-
-
-@kernel
-def _sign_of_mean_path(model: Process) -> Array:
-    zero, rise = floating(0.0), 0.0
-    for member, weight in model.components:
-        state = member.first_state(zero, None, zero).replace(time=zero, level=zero)
-        rise = rise + jnp.asarray(weight, zero.dtype) * jnp.sign(member.forecast(state, zero + 1).level)
-    return jnp.where(rise < 0, zero - 1, zero + 1)
-
-
 def check_threshold_bound(model: Process, limits: Limits, sign: Any) -> None:
     """Refuse limits beyond those that the model was chosen for. Traced numbers cannot be checked."""
     bound = model.threshold_bound
-    if bound is None or any(
-        isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((bound, limits, sign))
-    ):
+    if bound is None or is_traced((bound, limits, sign)):
         return
     if np.ndim(limits.starts) == 0 and limits.starts is not None and bound.offset:
         return  # Shares of starts that are not yet known compare only with a bound that is a share.

@@ -8,7 +8,6 @@ from jaxtyping import Array
 
 from ..arrays import kernel
 from ..life.base import Life
-from ..tiles import tile_by_last_axis
 from .stacking import namespace
 
 _SHARED_COLUMNS = 3  # In shared form, a life is asked this many things at once.
@@ -42,7 +41,7 @@ def evaluate(life: Life, probabilities: Any, times: Any, shared: bool) -> tuple[
 
 @kernel
 def _cdf(life: Life, times: Array) -> Array:
-    return tile_by_last_axis(Life.cdf, life, times)
+    return life.cdf(times)
 
 
 def cdf_at(life: Life, times: Any, shared: bool) -> Any:

@@ -152,6 +152,11 @@ def _side_by_side(outlooks: list[Outlook]) -> Any:
     )
 
 
+def needs_tables(grouping: Grouping, running: bool) -> bool:
+    """Whether the quick route is by tables. An uncertain limit leaves few closed forms."""
+    return running or not all(grouping.straight)
+
+
 def forecast(
     grouping: Grouping, outlooks: list[Outlook], shares: Any, route: Route, running: bool
 ) -> Forecast:
@@ -168,7 +173,7 @@ def forecast(
     xp = namespace((outlooks, shares, grouping.ensemble.weights))
     members, shares = (xp.asarray(one, present.age.dtype) for one in (grouping.ensemble.weights, shares))
     band, weights = len(by_limit) == 2, (members[:, None, None] * shares[None]).reshape(-1, count)
-    tables = running or not all(grouping.straight)  # An uncertain limit leaves few closed forms.
+    tables = needs_tables(grouping, running)
     sides, accurate = [], np.ones(count, bool)
     for parts in by_limit:
         components = _components(grouping, parts, weights, route, band, tables)

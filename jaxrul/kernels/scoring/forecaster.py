@@ -12,18 +12,16 @@ from ..life.replacement import RISKS, cheapest_wait
 from ..processes.effects import LogLinear
 from ..processes.measurement import Condition
 from ..processes.service import LearntLimit
-from ..tiles import TILE, tile_by_tile
+from ..tiles import in_tiles
 from .conditions import is_absolute, limits_at_reference, present_at
 from .evaluation import evaluate
-from .forecast import Forecast, Route, forecast
+from .forecast import Forecast, Route, forecast, needs_tables
 from .limits import Limits, fault_modes
 from .members import Grouping
 from .outlook import Outlook, Question, branches_of, look_ahead
 from .scores import Scores
 from .stacking import map_needed, namespace
 from .state import Hypothesis, ScorerState
-
-_QUADRATURE_TILE = 16
 
 
 class Answer(NamedTuple):
@@ -130,13 +128,12 @@ def answer(
 def answer_at_once(
     forecaster: Forecaster, state: ScorerState, now: Any, limits: Limits, times: Any, with_life: bool
 ) -> Answer:
-    """The same as one program, for a large fleet. Each tile of units ends its own searches."""
-    # Units with rival hypotheses are few, and they and a band's exact law need a sort, which tiles cannot do.
-    if state.hypotheses.weight.shape[1] > 1 or (limits.opposite is not None and not forecaster.route.quick):
-        return answer(forecaster, state, now, limits, times, with_life)
-    size = TILE if forecaster.route.quick else _QUADRATURE_TILE
+    """The same as one program, for a large fleet."""
 
-    def tile(units: tuple[ScorerState, Any, Limits, Any]) -> Answer:
+    def of_units(units: tuple[ScorerState, Any, Limits, Any]) -> Answer:
         return answer(forecaster, *units, with_life)
 
-    return tile_by_tile(tile, (state, now, limits, times), size)
+    # Only quick tables gain from tiles. Rival hypotheses need a sort, which tiles cannot do.
+    tables = forecaster.route.quick and needs_tables(forecaster.grouping, limits.spread is not None)
+    units = state, now, limits, times
+    return in_tiles(of_units, units) if tables and state.hypotheses.weight.shape[1] == 1 else of_units(units)

@@ -10,10 +10,10 @@ import numpy as np
 from ..arrays import parameter
 from ..failure import Direction, Failure, Method, check_choices
 from ..life.base import Life
-from ..processes import Process, members_of
+from ..processes import Process, members_of, sign_of
 from ..time_units import MICROSECONDS
 from .anomalies import AnomalyRates, FleetSteps
-from .arguments import check_model, check_threshold_bound, checked_rows, columns_of, limits_of, sign_of
+from .arguments import check_model, check_threshold_bound, checked_rows, columns_of, limits_of
 from .clock import accumulate_exposure, hold_covariates, without_condition, without_season
 from .forecast import Route
 from .forecaster import Forecaster
@@ -234,8 +234,7 @@ class Scorer(eqx.Module):
             state.screen,
             hypotheses._replace(members=grouping.stacked(hypotheses.members, 2)),
         )
-        tiled = namespace((setting, given, times, values)) is np
-        found = run_filter(setting, given, times, exposures, values, tiled, history, self._route.screening)
+        found = run_filter(setting, given, times, exposures, values, history, self._route.screening)
 
         def unstacked(state: ScorerState, batch: int, covariates: Any) -> ScorerState:
             hypotheses = state.hypotheses._replace(

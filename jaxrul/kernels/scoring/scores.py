@@ -1,11 +1,12 @@
 """What the scoring step returns, and the names under which it and the state are exported."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 from jaxtyping import Array, Float
 
+from ...exports import registry
 from ..processes.analogue import AnalogueState
 from ..state import State
 from .state import Clock, Events, Hypothesis, Opening, ScorerState, Screen
@@ -39,22 +40,19 @@ class Scores(NamedTuple):
     replace_in: Float[Array, " unit"] | None = None
 
 
-# A serialised export names the types of its arguments and results.
-for _kind in (Scores, ScorerState, Clock, Screen, Hypothesis, Events, Opening):
-    jax.export.register_namedtuple_serialization(_kind, serialized_name=f"jaxrul.{_kind.__name__}")
-
-
-def _register_state(kind: Any) -> None:
-    structure = jax.tree_util.default_registry.flatten_one_level(
-        kind(*[None] * len(dataclasses.fields(kind)))
-    )[1]
+def _register(kind: type) -> None:
+    """A serialised export names the types of its arguments and results. This replaces the placeholder."""
+    name = f"jaxrul.{kind.__name__}"
+    registry().pop(name, None)
+    if issubclass(kind, tuple):
+        jax.export.register_namedtuple_serialization(kind, serialized_name=name)
+        return
+    blank = kind(*[None] * len(dataclasses.fields(kind)))
+    structure = jax.tree_util.default_registry.flatten_one_level(blank)[1]
     jax.export.register_pytree_node_serialization(
-        kind,
-        serialized_name=f"jaxrul.{kind.__name__}",
-        serialize_auxdata=lambda _: b"",
-        deserialize_auxdata=lambda _: structure,
+        kind, serialized_name=name, serialize_auxdata=lambda _: b"", deserialize_auxdata=lambda _: structure
     )
 
 
-_register_state(State)
-_register_state(AnalogueState)
+for _kind in (Scores, ScorerState, Clock, Screen, Hypothesis, Events, Opening, State, AnalogueState):
+    _register(_kind)

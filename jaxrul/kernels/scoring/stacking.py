@@ -12,15 +12,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..arrays import branch, is_traced, varying
 from ..jax_internals import outside_any_trace
 
 
 def namespace(tree: Any) -> Any:
     """`jax.numpy` if the tree is being traced, and otherwise NumPy."""
-    if outside_any_trace():  # Far quicker than a walk through the tree.
-        return np
-    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))  # pyright: ignore[reportAttributeAccessIssue]
-    return jnp if traced else np
+    # The first test is far quicker than a walk through the tree.
+    return np if outside_any_trace() or not is_traced(tree) else jnp
 
 
 def form(tree: Any, free_axes: int = 0) -> Any:
@@ -73,12 +72,12 @@ def map_needed(function: Callable[[Any], Any], stacked: Any, needed: Any) -> lis
 
     def visit(previous: Any, index: Any) -> tuple[Any, Any]:
         wanted = jnp.asarray(needed)[index] | (index == 0)
-        result = jax.lax.cond(wanted, lambda: arrays_of(index), lambda: previous)
+        result = branch(wanted, lambda: arrays_of(index), lambda: previous)
         return result, result
 
     # A user's trend may hold functions, which a loop cannot carry.
     result = eqx.filter_eval_shape(lambda: function(pick(stacked, 0)))
     shapes, rest = eqx.partition(result, lambda leaf: isinstance(leaf, jax.ShapeDtypeStruct))
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-    results = jax.lax.scan(visit, blank, jnp.arange(len(needed)))[1]
+    results = jax.lax.scan(visit, varying((blank, stacked))[0], jnp.arange(len(needed)))[1]
     return [eqx.combine(pick(results, index), rest) for index in range(len(needed))]

@@ -12,8 +12,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ..arrays import cast, guarded_divide, kernel
-from ..tiles import tile_by_tile
+from ..arrays import branch, cast, guarded_divide, kernel, varying
+from ..precision import spoiled_by_rounding
+from ..tiles import in_tiles
 from . import anomalies as laws
 from . import hypotheses as moves
 from .anomalies import AnomalyRates, FleetSteps
@@ -288,7 +289,7 @@ def _switching_step_if_read(setting: Setting, carry: _Carry, reading: Reading) -
     """A column of padding costs nothing."""
     places = jnp.broadcast_to(jnp.arange(HYPOTHESES, dtype=jnp.int8), (len(reading.time), HYPOTHESES))
     unchanged = carry, Trail(places, jnp.zeros_like(places), jnp.zeros_like(reading.time))
-    return jax.lax.cond(
+    return branch(
         jnp.any(reading.present), lambda: _switching_step(setting, carry, reading), lambda: unchanged
     )
 
@@ -313,7 +314,6 @@ def run_filter(
     times: Float[Array, "unit reading"],
     exposures: Float[Array, "unit reading"] | None,
     values: Float[Array, "unit reading"],
-    tiled: bool,
     history: bool,
     screening: bool,
 ) -> Filtering:
@@ -325,17 +325,16 @@ def run_filter(
         times: The readings' times. One that is NaN, or older than a reading before it, is skipped.
         exposures: Their exposures, where those are not their times.
         values: The readings, less any season. One that is not finite is skipped.
-        tiled: Go a few units at a time, which is quicker on a CPU but cannot be differentiated.
         history: Also give the state after every reading.
         screening: These are whole histories, in order and with no gaps, and any unit that raises the alarm
             will be filtered again.
     """
     setting, state = cast((setting, state), values.dtype)
-    units = state, times, exposures, values
+    units = state, times, exposures, spoiled_by_rounding(values, times)
     scan = functools.partial(_scan, setting, history)
     if screening and can_screen(setting.ensemble):
         scan = functools.partial(_screen, setting)
-    return tile_by_tile(scan, units) if tiled else scan(units)
+    return in_tiles(scan, units)
 
 
 def _screen(setting: Setting, units: tuple[ScorerState, Array, Array | None, Array]) -> Filtering:
@@ -374,7 +373,7 @@ def _scan(
 
     last = Reading(clock.time, clock.exposure, clock.value, jnp.ones(clock.time.shape, bool))
     start = _Carry(hypotheses._replace(members=members), state.screen, last)
-    end, by_reading = jax.lax.scan(visit, start, _swapped((times, exposures, values)))
+    end, by_reading = jax.lax.scan(visit, varying(start), _swapped((times, exposures, values)))
     return Filtering(state_of(end), *_swapped(by_reading))
 
 

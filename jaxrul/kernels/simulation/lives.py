@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from ..backends import settings
 from ..failure import Direction, FailureRule
-from ..processes import GrowingProcess, Process, members_of, process_of
+from ..processes import GrowingProcess, Process, members_of, process_of, sign_of
 from ..state import AnyState
 from .chunks import all_lives, delay_between, mesh_of, shares_below
 from .draws import MOST_STEPS
@@ -120,7 +120,7 @@ def simulate_lives(
         state: Where paths start, from `initial_state` or the filter. Its shape is the batch's.
         threshold: The failure level in the user's units. It, `horizon` and `dwell` broadcast with the state.
         n: The number of paths for each unit.
-        direction: "up" or "down"; by default the model's own, or else up.
+        direction: "up" or "down"; by default the model's own, or else the way that its drift goes.
         horizon: T_max, which asks for `last_crossing`.
         dwell: A duration, which asks for `dwell_failure`.
         steps: By default 8 for a linear trend, equal and ending at any horizon, and 256 for a curved one,
@@ -194,7 +194,7 @@ def _growing(
 ) -> SimulatedLives:
     if horizon is not None or dwell is not None:
         raise ValueError("wear that only grows crosses once, so it takes no horizon or dwell")
-    rule = FailureRule.of(threshold, direction or model.direction, "first-passage", state.dtype)
+    rule = FailureRule.of(threshold, sign_of(model, direction), "first-passage", state.dtype)
     steps = _whole("steps", GROWING_STEPS if steps is None else steps, MOST_STEPS)
     return SimulatedLives(*growing_lives(key, model, state, rule, n, steps), None, None)
 
@@ -249,7 +249,7 @@ def _prepare(
         raise ValueError(f"there are no units to simulate: the batch shape is {shape}")
 
     def plan_for(failure: str) -> Plan:
-        rule = FailureRule.of(threshold, direction or model.direction, failure, dtype)
+        rule = FailureRule.of(threshold, sign_of(model, direction), failure, dtype)
         return make_plan(key, *model.paths(state, rule), horizon, dwell, jnp.int32(steps), rows, shape)
 
     plan, mesh = plan_for("first-passage"), mesh_of(devices)

@@ -4,7 +4,6 @@ import functools
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from typing import Any
 
 import jax
 import numpy as np
@@ -15,7 +14,7 @@ from ..errors import InputError
 from . import programs
 
 
-def _has_float64(device: Any) -> bool:
+def _has_float64(device: jax.Device) -> bool:
     """Some backends refuse float64, and others imitate it with fewer digits or a smaller range."""
     number = np.float64(2.0**600 * (1 + 2.0**-52))
     try:
@@ -38,8 +37,11 @@ def workflow_backend() -> str | None:
     return "cpu"
 
 
-def local_devices() -> list[Any]:
-    """The devices of this process that workflows compute on."""
+def local_devices() -> list[jax.Device]:
+    """The devices of this process that workflows compute on: the caller's default one, or else all."""
+    chosen = jax.default_device.value
+    if chosen is not None and workflow_backend() is None:
+        return jax.local_devices(backend=chosen) if isinstance(chosen, str) else [chosen]
     return jax.local_devices(backend=workflow_backend())
 
 

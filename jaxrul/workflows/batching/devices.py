@@ -27,7 +27,7 @@ class Devices:
     @property
     def local_count(self) -> int:
         """Arrays given to `place` need a multiple of this many units."""
-        return len(local_devices())
+        return len(self._mesh.local_devices)
 
     def place(self, array: NDArray[Any], axis: int = 0) -> jax.Array:
         """Put this process's units on its devices, as its share of one array."""

@@ -1,53 +1,44 @@
 """Compiled kernels, kept in memory and on disk, so that a new process neither traces nor compiles them."""
 
+import dataclasses
 import functools
 import inspect
+import math
 import pickle
+import re
 import threading
 import uuid
-import warnings
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from contextlib import suppress
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import numpy as np
+from jaxtyping import PyTree
 
 from ...kernels import jax_internals
-from ...kernels.arrays import running_kernels_with
-from ...kernels.backends import forced_settings, settings
-from ...kernels.tuning import OWN_REDUCTIONS, QUICK_COMPILATION, WIDE_VECTORS, known_options, tiling
-from . import program_files
-from .program_names import name_of, relevant
-
-MOST_BYTES = 200 * 2**20
-"""When the folder outgrows this, the programs that have gone unused longest are deleted."""
+from ...kernels.arrays import is_traced, running_kernels_with, tiling
+from ...kernels.backends import cpu_options
+from . import cache
 
 _FEW_NUMBERS = 2**18  # A program with no more input than this spends longer compiling than running.
 _LONG_RUNNING = ("crossed",)  # The integral equation takes several times as long if it is not optimised.
 
-
-class _Call(NamedTuple):
-    """All that one process can vary between two programs of a kernel."""
-
-    tree: Any
-    form: tuple[Any, ...]
-    optimised: bool
-    tiled: bool
-    device: str
-    settings: tuple[Any, ...]
+# Every setting counts, but for those that say where programs are kept and what is reported.
+_IDLE = re.compile(r"compilation_cache|persistent_cache|cache_dir|_log_|_logging|^jax_default_device$")
+_SETTINGS = sorted(name for name in jax.config.values if not _IDLE.search(name))
 
 
 class _Program(NamedTuple):
-    call: Callable[..., Any]
-    results: Any  # Their tree structure,
-    others: Any = None  # and if a user's trend holds functions, those.
+    call: Callable[..., list[jax.Array]]
+    results: PyTree  # Their tree structure,
+    others: PyTree = None  # and if a user's trend holds functions, those.
 
 
-_programs: dict[Any, _Program] = {}
-_locks: dict[Any, Any] = defaultdict(threading.Lock)
+_programs: dict[Hashable, _Program] = {}
+_locks = defaultdict(threading.Lock)
 
 
 def unoptimised(wanted: bool = True) -> Any:
@@ -55,108 +46,91 @@ def unoptimised(wanted: bool = True) -> Any:
     return running_kernels_with(functools.partial(run, optimised=not wanted))
 
 
-def run(kernel: Any, args: tuple[Any, ...], kwargs: dict[str, Any], optimised: bool = True) -> Any:
+def run(kernel: Any, args: tuple[Any, ...], kwargs: dict[str, Any], optimised: bool = True) -> PyTree:
     """`kernel(*args, **kwargs)`, by its stored program."""
-    optimised |= kernel.__name__ in _LONG_RUNNING
-    configuration = jax.config.values
-    optimised &= not configuration.get("jax_disable_most_optimizations")
     leaves, tree = jax.tree.flatten((args, kwargs))
-    if jax.device_count() > 1 or any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):  # pyright: ignore[reportAttributeAccessIssue]
+    if jax.device_count() > 1 or is_traced(leaves):
         return kernel(*args, **kwargs)
+    configuration = jax.config.values
+    optimised |= kernel.__name__ in _LONG_RUNNING
+    optimised &= not configuration.get("jax_disable_most_optimizations")
     form = tuple(
         (leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False))
         if eqx.is_array(leaf)
         else (type(leaf), leaf)
         for leaf in leaves
     )
-    device = str(jax.config.jax_default_device or jax.devices()[0])  # pyright: ignore[reportAttributeAccessIssue]
-    call = _Call(tree, form, optimised, tiling(), device, relevant(configuration))
-    key = (inspect.unwrap(kernel), call)
-    if key not in _programs:
-        with _locks[key]:
-            if key not in _programs:
-                _programs[key] = _obtain(kernel, leaves, call)
+    device = str(jax.default_device.value or jax.devices()[0])
+    call = tree, form, optimised, tiling.value, device, tuple(map(configuration.get, _SETTINGS))
+    key = inspect.unwrap(kernel), call
+    with _locks[key]:
+        if key not in _programs:
+            _programs[key] = _obtain(kernel, (args, kwargs), call, optimised)
     program = _programs[key]
     results = jax.tree.unflatten(program.results, program.call(*filter(eqx.is_array, leaves)))
     return results if program.others is None else eqx.combine(results, program.others)
 
 
-def _obtain(kernel: Any, leaves: list[Any], call: _Call) -> _Program:
-    home = program_files.folder() if jax_internals.can_serialize() else None
-    if home is None:
-        return _compile(kernel, leaves, call)
-    function, arguments = inspect.unwrap(kernel), jax.tree.unflatten(call.tree, leaves)
-    if (name := name_of(function, arguments, call)) and (program := _load(home / name)):
-        return program
-    program = _compile(kernel, leaves, call)
+def _obtain(kernel: Any, arguments: PyTree, call: Hashable, optimised: bool) -> _Program:
+    function = inspect.unwrap(kernel)
+    # A function that is made inside another may hold anything in its closure.
+    own = function.__module__.startswith("jaxrul.") and "<" not in function.__qualname__
+    description = function.__module__, function.__qualname__, call, _SETTINGS
+    path = cache.path_for(description) if own and _is_told_by_repr(arguments) else None
+    if path is None:
+        return _compile(kernel, arguments, optimised)
+    with suppress(Exception):  # Whatever is wrong with an entry, it is made again.
+        stored, skeleton = pickle.loads(cache.read(path))
+        return _Program(jax_internals.deserialize(*stored), jax.tree.structure(skeleton))
+
+    program = _compile(kernel, arguments, optimised)
     # Tracing imports modules, which may have changed on disk meanwhile.
-    if program.others is None and (name := name_of(function, arguments, call)):
-        _store(program, home / name)
+    if program.others is None and cache.path_for(description):
+        # Equinox's tree definitions do not survive pickling, but the modules themselves do.
+        skeleton = jax.tree.unflatten(program.results, [0] * program.results.num_leaves)
+        # Not every backend can serialise a program, and not every folder can be written.
+        with suppress(OSError, ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
+            cache.write(path, pickle.dumps((jax_internals.serialize(program.call), skeleton)))
     return program
 
 
-def _compile(kernel: Any, leaves: list[Any], call: _Call) -> _Program:
-    try:
-        return _compile_as_set(kernel, leaves, call)
-    except jax.errors.JaxRuntimeError as error:
-        if not (call.tiled and settings().tiled):
-            raise
-        cause = str(error).splitlines()[0]
-    # XLA cannot compile every operation within a tile, and which ones changes from release to release.
-    with forced_settings(settings()._replace(tiled=False)):
-        program = _compile_as_set(kernel, leaves, call)
-    warnings.warn(f"Compiling in tiles failed, which costs only time: {cause}", stacklevel=1)
-    return program
-
-
-def _compile_as_set(kernel: Any, leaves: list[Any], call: _Call) -> _Program:
-    arrays, structures = list(filter(eqx.is_array, leaves)), []
+def _compile(kernel: Any, arguments: PyTree, optimised: bool) -> _Program:
+    numbers, rest = eqx.partition(arguments, eqx.is_array)
+    arrays, tree = jax.tree.flatten(numbers)
+    structures = []
 
     def flat(*given: jax.Array) -> list[jax.Array]:
-        traced = iter(given)
-        args, kwargs = jax.tree.unflatten(
-            call.tree, [next(traced) if eqx.is_array(one) else one for one in leaves]
-        )
-        numbers, others = eqx.partition(kernel(*args, **kwargs), eqx.is_array_like)
-        results, structure = jax.tree.flatten(numbers)
-        structures.append((structure, others if jax.tree.leaves(others) else None))
+        args, kwargs = eqx.combine(jax.tree.unflatten(tree, given), rest)
+        found, others = eqx.partition(kernel(*args, **kwargs), eqx.is_array_like)
+        results, structure = jax.tree.flatten(found)
+        structures.extend([structure, others if jax.tree.leaves(others) else None])
         return results
 
     # What comes out of JAX's own cache cannot be stored again, so a new name keeps this program out of it.
     flat.__name__ = f"{kernel.__name__}_{uuid.uuid4().hex}"
     with running_kernels_with(None):
         lowered = jax.jit(flat).lower(*arrays)
-    options = _compiler_options(call, sum(array.size for array in arrays))
-    with jax_internals.bypassing_jax_cache():
-        return _Program(lowered.compile(options), *structures[0])
+    options = {}
+    if jax.default_backend() == "cpu":
+        options = cpu_options(xla_cpu_use_fusion_emitters=False)  # It halves the time to compile.
+        if sum(array.size for array in arrays) <= _FEW_NUMBERS:
+            options |= cpu_options(xla_backend_optimization_level=int(optimised))
+    with jax_internals.least_cached_seconds(math.inf):
+        return _Program(lowered.compile(options), *structures)
 
 
-def _compiler_options(call: _Call, numbers: int) -> dict[str, Any]:
-    """The options for a call that takes so many numbers."""
-    if jax.default_backend() != "cpu":
-        return {}
-    options: dict[str, Any] = QUICK_COMPILATION | OWN_REDUCTIONS
-    if numbers <= _FEW_NUMBERS:
-        options["xla_backend_optimization_level"] = int(call.optimised)
-    if call.optimised and call.tiled:
-        options |= WIDE_VECTORS
-    return known_options(options)
+def _is_told_by_repr(node: object) -> bool:
+    """Whether the `repr` of its form tells all that a program is built from.
 
-
-def _load(path: Path) -> _Program | None:
-    if (content := program_files.read(path)) is None:
-        return None
-    try:
-        stored, skeleton = pickle.loads(content)
-        return _Program(jax_internals.deserialize(stored), jax.tree.structure(skeleton))
-    except Exception:  # Whatever is wrong with an entry, it is made again.
-        return None
-
-
-def _store(program: _Program, path: Path) -> None:
-    # Equinox's tree definitions do not survive pickling, but the modules themselves do.
-    skeleton = jax.tree.unflatten(program.results, [0] * program.results.num_leaves)
-    # Not every backend can serialise a program, and not every folder can be written.
-    with suppress(OSError, ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
-        program_files.write(path, pickle.dumps((jax_internals.serialize(program.call), skeleton)))
-        program_files.prune(path.parent, MOST_BYTES)
+    A user's own trend could change with no change of name, and a static field may hide numbers from `repr`.
+    """
+    if isinstance(node, dict):
+        return _is_told_by_repr(list(node.items()))
+    kind = node if isinstance(node, type) else type(node)
+    if isinstance(node, tuple | list | frozenset):
+        return kind.__module__.startswith(("jaxrul.", "builtins")) and all(map(_is_told_by_repr, node))
+    if not kind.__module__.startswith("jaxrul."):
+        return node is None or eqx.is_array(node) or isinstance(node, int | float | str | np.dtype)
+    if dataclasses.is_dataclass(node) and node is not kind:
+        return all(one.repr and _is_told_by_repr(getattr(node, one.name)) for one in dataclasses.fields(node))
+    return node is kind

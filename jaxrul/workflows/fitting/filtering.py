@@ -11,7 +11,7 @@ from ...kernels.processes import Process, bare, members_of
 from ...kernels.processes.analogue import Analogue
 from ...kernels.processes.shared import shared_form
 from ...kernels.readings import Readings
-from ...kernels.tiles import tile_by_tile
+from ...kernels.tiles import in_tiles
 from ..arrays import Floats, Indices
 from ..batching.chunks import SMALL_SHAPE, is_small, map_units, take
 from ..data.fleet import Fleet
@@ -28,7 +28,7 @@ def _filter(model: Process, times: Floats, values: Floats, covariates: dict[str,
         state = jax.tree.map(lambda new, old: jnp.where(blank, new.T, old.T).T, own.unread(readings), state)
         return own._run(readings, state, False)
 
-    return tile_by_tile(run, (times, values, covariates, state))
+    return in_tiles(run, (times, values, covariates, state))
 
 
 def filter_fleet(model: Process, fleet: Fleet) -> tuple[Any, ...]:

@@ -28,7 +28,7 @@ from ..tables.columns import assign_roles
 from ..tables.contents import Contents
 from ..tables.filters import picked_rows
 from ..tables.spool import Spool
-from ..threads import map_in_order
+from ..threads import map_in_order, share_the_gpu
 from .groups import refuse_groups
 from .measurement import reader_options
 from .table import predict
@@ -63,6 +63,7 @@ def predict_table(
         text, dates are datetimes in the `time_zone` of `columns`, or without a zone: in UTC if the text
         has offsets.
     """
+    share_the_gpu()
     layout = _layout_for(model, columns, options)
     library, cells = type(table).__module__.partition(".")[0], table_from_frame(table)
     # An object column of pandas takes its type from its rows, so only the declared types count.

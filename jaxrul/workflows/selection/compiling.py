@@ -1,20 +1,22 @@
 """Compiles the programs that score a small fleet on other threads, while `auto` fits it."""
 
 import functools
-from contextlib import AbstractContextManager
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 
 import numpy as np
 import polars as pl
 
+from ...kernels.backends import is_tuned
 from ...kernels.processes import Mixture, Wiener
 from ...kernels.scoring.scorer import Scorer
 from ...kernels.trends import Power
-from ...kernels.tuning import tiling
 from ..batching.backend import double_precision
-from ..batching.background import compiling_in_background
 from ..data.fleet import Fleet
 from ..scoring.filtering import Filtered, filter_histories
 from ..scoring.lives import score
+from ..threads import beside
 
 
 def _any_mixture() -> Scorer:
@@ -37,6 +39,15 @@ def _filter_a_unit() -> None:
     filter_histories(_any_mixture(), fleet, False)
 
 
-def compiling_ahead(wanted: bool) -> AbstractContextManager[None]:
-    """Whichever kinds are chosen, for this fleet or the next, their programs are then at hand."""
-    return compiling_in_background([_score_a_unit, _filter_a_unit] if wanted and tiling() else [])
+@contextmanager
+def compiling_ahead(wanted: bool) -> Iterator[None]:
+    """Whichever kinds are chosen, for this fleet or the next, their programs are then at hand.
+
+    No answer depends on this, so a job that fails gives only a warning.
+    """
+    jobs = [_score_a_unit, _filter_a_unit] if wanted and is_tuned() else []
+    with ExitStack() as stack:
+        futures = [stack.enter_context(beside(job)) for job in jobs]
+        yield
+    for error in filter(None, (future.exception() for future in futures)):
+        warnings.warn(f"Compiling ahead failed, which costs only time: {error!r}", stacklevel=1)
