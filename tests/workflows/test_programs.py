@@ -38,6 +38,7 @@ def test_a_second_small_fleet_of_any_size_and_shape_compiles_nothing(compiled):
     run(simulated(0), 30.0)
     times, values, _, _ = paths(1, units=70, readings=150, drift=-0.01, trend=lambda t: t**2)
     values[3, -1] -= 500
+    run(fleet_of(times[:50], values[:50]), -90.0)  # Anomalies and precedents have programs too.
     others = [
         run(fleet_of(times, values), -100.0, horizon=5.0),
         run(simulated(2, units=3, readings=9), 5.0),
