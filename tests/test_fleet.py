@@ -9,7 +9,7 @@ import pyarrow as pa
 import pytest
 
 from jaxrul import Fleet, InputError
-from jaxrul.workflows.tables import ordering, table
+from jaxrul.workflows.tables import frames, ordering
 
 COLUMNS = {
     "unit": [10, 2, 2, 3, 10],
@@ -94,7 +94,7 @@ def test_the_callers_arrays_are_left_alone():
 )
 @pytest.mark.parametrize("order", ["shuffled", "by time", "by unit"])
 def test_any_row_order_agrees_with_a_dictionary(order, label, monkeypatch):
-    monkeypatch.setattr(table, "BATCH", 700)
+    monkeypatch.setattr(frames, "BLOCK_ROWS", 700)
     monkeypatch.setattr(ordering, "_BLOCK", 64)
     generator = np.random.default_rng(1)
     rows = generator.integers(0, [120, 30, 4], (3000, 3)).tolist()

@@ -13,7 +13,8 @@ from ..workflows.errors import InputError
 from ..workflows.scoring.table import horizon_name, predict, quantile_name
 from ..workflows.selection.fit import fit
 from ..workflows.tables import Layout, table_from_frame
-from ..workflows.tables.columns import assign_roles
+from ..workflows.tables.roles import Roles
+from ..workflows.tables.table import scan
 
 _READING = ("unit", "time", "value", "installed", "failed", "time_unit")
 _FITTING = (
@@ -174,17 +175,15 @@ class RemainingLife(RegressorMixin, TransformerMixin, BaseEstimator):
 def _places(frame: Any, columns: dict[str, Any]) -> np.ndarray:
     """The row of the history that each row of the frame became, or −1 if it has no reading."""
     table = table_from_frame(frame)
-    roles = assign_roles(table, Layout(**columns), [])
-    if roles.wide or roles.surveys:
+    roles = Roles([table], Layout(**columns))
+    if roles.values:
         raise InputError("X needs a row for each reading, with columns for the unit, the time and the value.")
-    cells = table.cells.lazy().collect()
-    moment = [cells.columns[at] for at in (roles.unit, roles.time, roles.time_of_day) if at is not None]
+    cells = pl.concat(scan([table], table.header))
+    moment = [roles.columns[role] for role in ("unit", "time", "clock") if role in roles.columns]
     keys = cells.with_row_index(_KEY).select(pl.col(_KEY).first().over(moment)).to_series()
 
     # The reader carries a covariate through its sorting, so each row's key goes along as one.
-    keyed = cells.rename(dict(zip(cells.columns, table.names or cells.columns, strict=True))).with_columns(
-        keys.alias(_KEY)
-    )
+    keyed = cells.rename(table.name).with_columns(keys.alias(_KEY))
     columns = columns | {"covariates": [*columns["covariates"], _KEY]}
     fleet = Fleet.from_frame(keyed, **columns)
     lives = [one.to_frame().select("unit", _KEY) for one in (fleet.earlier, fleet) if one is not None]

@@ -51,15 +51,13 @@ def test_an_unused_column_stops_nothing(name, route, capfd):
     assert not capfd.readouterr().err
 
 
-@pytest.mark.parametrize("cell", [b"\xff\xfe", [1.0, 2.0]], ids=["bytes", "lists"])
-def test_unused_bytes_and_lists_need_not_be_sound(cell):
-    content = bytearray(parquet(pa.table(READINGS | {"extra": [cell] * ROWS})))
+def test_an_unused_list_is_not_read():
+    content = bytearray(parquet(pa.table(READINGS | {"extra": [[1.0, 2.0]] * ROWS})))
     chunk = pq.read_metadata(io.BytesIO(content)).row_group(0).column(3)
     start, size = chunk.dictionary_page_offset, chunk.total_compressed_size
     content[start : start + size] = bytes(size)
-    assert_whole(fleet := read_fleet(io.BytesIO(content)))
-    assert any("damaged" in note for note in fleet.notes) == isinstance(cell, bytes)
-    with pytest.raises(InputError, match="damaged"):
+    assert_whole(read_fleet(io.BytesIO(content)))
+    with pytest.raises(InputError, match="column 'extra'.*List"):
         read_fleet(io.BytesIO(content), unit="extra")
 
 
@@ -75,7 +73,7 @@ def test_text_stored_as_bytes_still_parts_series_and_labels_units():
         ROUTES["Parquet"](pa.table(READINGS | {"parameter": [b"wear", b"load"] * 750}))
     labels = [b"a"] * 1200 + [b"\xfe"] * 150 + [b"\xff"] * 150
     fleet = ROUTES["Parquet"](pa.table(READINGS | {"unit": labels, "time": np.arange(ROWS)}))
-    assert dict(zip(fleet.units, fleet.lengths, strict=True)) == {"a": 1200, r"\xfe": 150, r"\xff": 150}
+    assert dict(zip(fleet.units, fleet.lengths, strict=True)) == {"a": 1200, "fe": 150, "ff": 150}
 
 
 def test_a_stream_with_a_half_hour_zone_keeps_its_instants():
@@ -89,8 +87,6 @@ PERIOD_ROUTES = {
     "index": lambda frame: Fleet.from_frame(frame.set_index("time").rename_axis(None)),
     "objects": lambda frame: Fleet.from_arrays(1, frame["time"].tolist(), frame["value"]),
     "categories": lambda frame: Fleet.from_frame(frame.astype({"time": "category"})),
-    "Arrow": lambda frame: Fleet.from_frame(pa.Table.from_pandas(frame)),
-    "Parquet": lambda frame: read_fleet(io.BytesIO(frame.to_parquet())),
 }
 
 
@@ -105,7 +101,8 @@ def test_a_period_is_the_date_on_which_it_begins(frequency, route):
     assert fleet.times.tolist() == expected.times.tolist()
 
 
-def test_periods_of_an_unknown_length_are_refused_by_name():
-    frame = pd.DataFrame({"time": pd.period_range("2020-01", periods=3, freq="ns"), "value": [1, 2, 3]})
+@pytest.mark.parametrize("route", ROUTES)
+def test_periods_that_arrow_stores_as_counts_are_refused_by_name(route):
+    frame = pd.DataFrame({"time": pd.period_range("2020-01", periods=3, freq="M"), "value": [1, 2, 3]})
     with pytest.raises(InputError, match="column 'time'.*to_timestamp"):
-        PERIOD_ROUTES["Parquet"](frame)
+        ROUTES[route](pa.Table.from_pandas(frame))

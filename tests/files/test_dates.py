@@ -124,7 +124,7 @@ def test_elapsed_hours_and_minutes(read):
         (("2024-02-28", "2024-02-29", "soon"), {}, "row 4.*'soon' is not a date"),
         (("13/01/2024", "01/14/2024"), {}, "row 3.*not a date in the order dmy"),
         (("13/01/2024",), {"date_order": "mdy"}, "not a date in the order mdy"),
-        (("start", "end"), {}, "row 2.*neither a number nor a date"),
+        (("start", "end"), {}, "row 2.*'start' is not a date"),
         (("10:00", "11:00"), {}, "time of day.*--time-unit"),
         (("2024-01-01 10:00 CST",), {}, "several places.*--time-zone"),
         (("2024-01-01 10:00Z", "2024-01-02 10:00"), {}, "row 3.*no offset.*--time-zone"),

@@ -35,7 +35,7 @@ def test_invisible_differences_do_not_split_a_unit_and_visible_ones_are_noted(re
 @pytest.mark.parametrize(
     ("label", "encoding"),
     [("Größe", "cp1252"), ("Pompe à eau", "cp1252"), ("Bomba nº 1", "cp1252"), ("Seção", "cp1252")]
-    + [("泵1", "gbk"), ("轴承A", "gbk"), ("一号机", "gbk")],
+    + [("设备1", "gbk"), ("轴承A", "gbk"), ("一号机", "gbk")],
 )
 def test_code_pages_are_told_apart(label, encoding, read):
     fleet = read(f"{HEAD}{label},0,1\n".encode(encoding))

@@ -52,7 +52,7 @@ CASES = {
         {"unit": 1, "time": 2, "value": 3},
         "row 1.*O.5",
     ),
-    "text in every value": (HEAD + "A,0,low\nA,1,high\n", {}, "row 2.*'low' is not a number .1 more"),
+    "text in every value": (HEAD + "A,0,low\nA,1,high\n", {}, "row 2.*'low' is not a number.*mostly text"),
     "text in a wide table": ("time,P1,P2\n0,1,2\n1,2,3\n2,3x,4\n", {}, "row 4, column 'P1': '3x'"),
     "text in a sheet": (workbook("0.1."), {}, "sheet 'Sheet1', row 6, column 'value': '0.1.'"),
     "empty": ("", {}, "is empty"),
@@ -70,8 +70,8 @@ CASES = {
     "Parquet cut short": (parquet([1, 2])[:-9], {}, "cut short"),
     "JSON cut short": ('{"unit": 1, "time": 0, "value": 1}\n\n{"unit": 1, "ti', {}, "row 3.*not valid JSON"),
     "JSON of other things": ('{"time": 0, "value": 1}\n[1, 2]\n', {}, "row 2: expected an object"),
-    "Cyrillic": (f"{HEAD}Насос,0,1\n".encode("cp1251"), {}, "row 2.*--encoding"),
-    "a wrong encoding": (f"{HEAD}é,0,1\n".encode("cp1252"), {"encoding": "utf-8"}, "row 2.*not utf-8"),
+    "Cyrillic": (f"{HEAD}Насос,0,1\n".encode("cp1251"), {}, "the line .*,0,1.*--encoding"),
+    "a wrong encoding": (f"{HEAD}é,0,1\n".encode("cp1252"), {"encoding": "utf-8"}, "xe9,0,1.*not utf-8"),
     "an unknown encoding": (HEAD + GOOD, {"encoding": "klingon"}, "'klingon' is unknown"),
     "unquoted decimal commas": (HEAD + "A,0,1,5\nA,1,2,5\n", {}, "row 2: there are more than the 3 cells"),
     "an open quote": (HEAD + GOOD + '"B,0,1\nB,1,2\n', {}, "row 6: a double quote"),
@@ -93,9 +93,9 @@ CASES = {
     "1.234 with semicolons": ("time;value\n1;1.234\n2;1.345\n", {}, "row 2.*'1.234'.*--decimal"),
     "1,234 with commas": ('time,value\n1,"1,234"\n', {}, "row 2.*'1,234'.*--decimal"),
     "750 and 1.000": ("time\tvalue\n750\t1\n1.000\t2\n", {}, "row 3.*'1.000'.*--decimal"),
-    "both marks": ("time;value\n1;1,5\n2;2.5\n", {}, "row 3.*different decimal marks"),
+    "both marks": ("time;value\n1;1,5\n2;2.5\n", {}, "row 3.*another decimal mark"),
     "the wrong mark": ("time;value\n1;1,5\n", {"decimal": "point"}, "--decimal comma"),
-    "some percentages": (HEAD + "A,0,5%\nA,1,0.06\n", {}, "row 3.*no % sign"),
+    "some percentages": (HEAD + "A,0,5%\nA,1,0.06\n", {}, "row 3.*is not in '%'"),
     "a missing column": (
         HEAD + GOOD,
         {"value": "wear"},
@@ -158,10 +158,13 @@ def test_a_missing_file_and_an_empty_folder(tmp_path):
 
 
 def test_the_file_at_fault_is_named_among_many(tmp_path):
-    (tmp_path / "A.csv").write_text("time,value\n2024-01-01,1\n")
+    (tmp_path / "A.csv").write_text("time,value\n2024-01-01,1\n2024-01-02,1\n")
     (tmp_path / "B.csv").write_text("time,value\n2024-01-01,1\n2024-13-01,1\n")
     with pytest.raises(InputError, match="B.csv, row 3, column 'time'"):
         read_fleet(tmp_path)
     (tmp_path / "B.csv").write_text("time,value\n5,1\n")
+    with pytest.raises(InputError, match="B.csv, row 2.*'5' is not a date"):
+        read_fleet(tmp_path)
+    (tmp_path / "B.csv").write_text("hours,value\n5,1\n")
     with pytest.raises(InputError, match="B.csv has numbers.*A.csv has dates"):
         read_fleet(tmp_path)

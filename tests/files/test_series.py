@@ -178,7 +178,7 @@ def test_cells_that_hold_more_than_a_number(cells, expected, read):
 
 @pytest.mark.parametrize("rows", ["0,900 µm,1 µm\n1,1.1 mm,2 µm", "0,1.1 mm,900 µm\n1,1.2 mm,950 µm"])
 def test_two_units_of_measure_are_refused(rows, read):
-    with pytest.raises(InputError, match="is in '.m' but earlier cells are in '.m'"):
+    with pytest.raises(InputError, match="is not in '.m', as other cells are"):
         read("time,P1,P2\n" + rows)
 
 

@@ -10,10 +10,9 @@ from polars.testing import assert_frame_equal
 
 import jaxrul
 from jaxrul.edges.cli import main
-from jaxrul.edges.files import blocks
+from jaxrul.edges.files import delimited
 from jaxrul.workflows.data import large
-from jaxrul.workflows.tables import batches, spool
-from jaxrul.workflows.tables.notes import merged_notes
+from jaxrul.workflows.tables import batches, frames
 from tests.fleets import simulated
 
 MODEL = jaxrul.Wiener(1.0, 0.4, 0.04, 0.3, direction="up")
@@ -31,8 +30,9 @@ def predict(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     jaxrul.save(MODEL, "model.json")
     monkeypatch.setattr(batches, "ROWS", 300)
-    monkeypatch.setattr(spool, "MEMORY_BYTES", 2000)
-    monkeypatch.setattr(blocks, "BLOCK_BYTES", 9000)
+    monkeypatch.setattr(batches, "MEMORY_BYTES", 2000)
+    monkeypatch.setattr(delimited, "BLOCK_CHARACTERS", 9000)
+    monkeypatch.setattr(frames, "BLOCK_ROWS", 130)
 
     def command(*arguments, code=0, whole=False, model=("--model", "model.json")):
         with monkeypatch.context() as patch:
@@ -119,10 +119,10 @@ def test_a_bad_row_in_the_last_batch_leaves_no_output(predict, tmp_path, rows):
     assert {path.name for path in tmp_path.iterdir()} == {"data.csv", "lives.csv", "model.json"}
 
 
-def test_batches_that_disagree_are_read_whole(predict):
+def test_no_batch_decides_for_itself(predict):
     # Alone, the later units' times would be taken for seconds since 1970.
     ROWS.with_columns(pl.col("time") + 1.6e9 * (pl.col("unit") > 20)).write_parquet("data.parquet")
-    predict("data.parquet", "--out", "lives.parquet", whole=True)
+    predict("data.parquet", "--out", "lives.parquet")
     assert_frame_equal(pl.read_parquet("lives.parquet"), expected("data.parquet"), rel_tol=1e-9)
 
 
@@ -151,13 +151,3 @@ def test_python_streams_a_lazy_frame_or_arrow_batches(monkeypatch):
             list(jaxrul.predict_batches(rows.lazy(), MODEL, 30.0))
     with pytest.raises(jaxrul.InputError, match="no column 'wear'"):
         list(jaxrul.predict_batches(ROWS.lazy(), MODEL, 30.0, columns={"value": "wear"}))
-
-
-def test_the_notes_of_batches_are_summed():
-    notes = [
-        "No usable reading for 1 unit: 'a'.",
-        "Ages are in days.",
-        "No usable reading for 2 units: 'b', 'c'.",
-    ]
-    assert merged_notes([*notes, notes[1]]) == ["No usable reading for 3 units: 'a' and others.", notes[1]]
-    assert merged_notes(notes[:2]) == notes[:2]

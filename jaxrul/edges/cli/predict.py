@@ -63,7 +63,7 @@ def predict(
     """Give each unit's remaining life, with a 90 % interval."""
     from ...workflows.data.large import LargeFleet
     from ...workflows.scoring.questions import check_question
-    from ...workflows.tables.spool import Spool
+    from ...workflows.tables.batches import Spool
     from ..files.writing import check_table_path, refuse_overwrite, write_parts
     from .job import Job
 
@@ -99,7 +99,7 @@ def predict(
     with Spool() as spool:
         with progress() as report:
             if isinstance(fleet, LargeFleet):
-                parts, notes, basis = fleet.map(job.score_batch, spool, report)
+                parts, notes, basis = fleet.map(job.score_batch, spool, report, fitted.time_unit)
             else:
                 table, notes, basis = (
                     job.score(fleet, report) if state is None else job.advance(fleet, state, restart, report)

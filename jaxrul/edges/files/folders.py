@@ -6,7 +6,7 @@ from pathlib import Path
 from urllib.parse import unquote
 
 from ...workflows.errors import InputError
-from .streams import PARQUET
+from .text import PARQUET
 
 STDIN = "-"
 SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".prn", ".xlsx", ".xlsm", ".parquet", ".pq", ".jsonl", ".ndjson")
@@ -78,6 +78,17 @@ def data_files(folder: Path, above: tuple[str, ...] = ()) -> tuple[list[Path], l
         else:
             (files if _is_data(path) and not path.is_dir() else others).append(path)
     return files, others
+
+
+def refuse_deleted(folder: Path) -> None:
+    """A Delta table keeps the files of rows that it has deleted, and only its log says which they are."""
+    for log in folder.glob("_delta_log/*.*"):
+        if log.suffix == ".parquet" or re.search(rb'"remove"|"deletionVector":\s*\{', log.read_bytes()):
+            raise InputError(
+                f"{folder} is a Delta table, whose log may have removed some of its files. "
+                "Export its present version as Parquet, "
+                "or give polars.scan_delta's frame to Fleet.from_frame."
+            )
 
 
 def partition(path: Path, folder: Path) -> Keys:

@@ -3,75 +3,70 @@
 The standard library parses it: unlike Polars, it takes Python's NaN and says which line is wrong.
 """
 
-import io
 import json
-import re
 from collections.abc import Iterator
 from itertools import islice
-from typing import Any
+from typing import IO
 
 import polars as pl
 
 from ...workflows.errors import InputError
-from ...workflows.tables import Table
 from ...workflows.tables.frames import from_objects
+from ...workflows.tables.table import ROW, Block, Table, keyed
 from . import limits
-from .grids import check_cell_lengths
+from .text import Content
+
+_BATCH = 50_000
 
 
-def is_json(data: bytes) -> bool:
-    """Whether text starts with an object, or with an array of them."""
-    return re.match(rb'\s*(\[\s*)?\{\s*["}]', data) is not None
-
-
-def read_json(data: bytes, source: str, notes: list[str]) -> Table:
+def read_json(content: Content, encoding: str, is_array: bool) -> Table:
     """A row for each object and a column for each key."""
-    records, parts, rows = _records(data, source), [], []
-    keys: dict[str, None] = {}
-    height = 0
-    while batch := list(islice(records, 50_000)):
-        for _, record in batch:
-            keys.update(dict.fromkeys(record))
-        height += len(batch)
-        limits.check_shape(source, height, len(keys), len(data))
-        rows.append(pl.Series([row for row, _ in batch]))
-        columns = ([_flat(record.get(key)) for _, record in batch] for key in keys)
-        parts.append(pl.DataFrame({str(at): from_objects(column) for at, column in enumerate(columns)}))
-    if not keys:
+    source = content.source
+    limits.check_size(source, content.size)
+    if is_array:
+        limits.check(
+            source,
+            "bytes in one JSON array",
+            content.size,
+            limits.LINE_BYTES,
+            "Write an object on each line.",
+        )
+    names: dict[str, None] = {}
+    parts = []
+    with content.text(encoding) as file:
+        records = _records(file, is_array, source)
+        while batch := dict(islice(records, _BATCH)):
+            for record in batch.values():
+                names.update(dict.fromkeys(record))
+            limits.check_shape(source, len(parts) * _BATCH + len(batch), len(names), content.size)
+            columns = ([_flat(record.get(name)) for record in batch.values()] for name in names)
+            parts.append(pl.DataFrame({ROW: list(batch), **keyed(map(from_objects, columns))}))
+    cells = pl.concat(parts, how="diagonal_relaxed").cast({ROW: pl.UInt32})
+    if not names:
         raise InputError(f"{source} is empty.")
-    cells = pl.concat(parts, how="diagonal_relaxed")
-    table = Table(cells, tuple(keys), height, source, rows=pl.concat(rows), notes=tuple(notes))
-    check_cell_lengths(table)
+    table = Table(keyed(names), cells.drop(ROW).schema, lambda: [Block(cells.lazy())], cells.height, source)
+    limits.check_cells(cells, table)
     return table
 
 
-def _flat(cell: Any) -> Any:
+def _flat(cell: object) -> object:
     return "(nested)" if isinstance(cell, dict | list) else cell
 
 
-def _records(data: bytes, source: str) -> Iterator[tuple[int, dict[str, Any]]]:
-    if re.match(rb"\s*\[", data):
-        limits.check(
-            source, "bytes in one JSON array", len(data), limits.LINE_BYTES, "Write an object on each line."
-        )
-        items = enumerate(_parsed(data, source, 1), 1)
-    else:
-        items = (
-            (row, _parsed(line, source, row)) for row, line in enumerate(io.BytesIO(data), 1) if line.strip()
-        )
-    for row, item in items:
-        if not isinstance(item, dict):
-            raise InputError(f'{source}, row {row}: expected an object such as {{"time": 0, "value": 1.5}}.')
-        yield row, item
-
-
-def _parsed(text: bytes, source: str, row: int) -> Any:
-    try:
-        return json.loads(text.rstrip().decode())
-    except (ValueError, RecursionError) as error:
-        row += getattr(error, "lineno", 1) - 1
-        raise InputError(
-            f"{source}, row {row}: this is not valid JSON "
-            f"({getattr(error, 'msg', 'it is too deep or too long')}). "
-            "JSON Lines has one whole object on each line."
-        ) from None
+def _records(file: IO[str], is_array: bool, source: str) -> Iterator[tuple[int, dict[str, object]]]:
+    for row, line in enumerate([file.read()] if is_array else file, 1):
+        try:
+            found = json.loads(line if is_array else f"[{line.strip()}]")
+        except (ValueError, RecursionError) as error:
+            raise InputError(
+                f"{source}, row {row + getattr(error, 'lineno', 1) - 1}: this is not valid JSON. "
+                "JSON Lines has one whole object on each line."
+            ) from None
+        if len(found) > 1 and not is_array:
+            found = [found]
+        for number, record in enumerate(found, row):
+            if not isinstance(record, dict):
+                raise InputError(
+                    f'{source}, row {number}: expected an object such as {{"time": 0, "value": 1.5}}.'
+                )
+            yield number, record

@@ -1,9 +1,11 @@
 """Reads a fleet from files as people save them. A file's content tells its format, not its name."""
 
-import functools
+import io
 import os
+import re
 import sys
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import IO, Any
@@ -15,17 +17,13 @@ from ...workflows.data.fleet import Fleet
 from ...workflows.data.large import LargeFleet
 from ...workflows.errors import InputError
 from ...workflows.notes import listed, option
-from ...workflows.tables import Layout, Table
-from ...workflows.tables.labels import shared_length
-from ...workflows.tables.table import MEMBERSHIPS
-from . import blocks, folders, limits
-from .decoding import to_utf8
-from .delimited import read_delimited
-from .header import Hints
-from .jsonlines import is_json, read_json
+from ...workflows.tables.layout import Layout
+from ...workflows.tables.table import Block, Table, keyed
+from . import folders, limits
+from .delimited import read_delimited, separator_named
+from .jsonlines import read_json
 from .parquet import read_parquet
-from .separators import separator_named
-from .streams import PARQUET, ZIP, read_bytes
+from .text import PARQUET, ZIP, inspect, read_stream
 
 Input = str | os.PathLike[str] | IO[Any]
 
@@ -76,6 +74,7 @@ def read_fleet(
         covariates: Columns of stress. One that changes gives the stress since the reading before.
         installed: A column with each unit's age 0, which with dates is otherwise its first reading.
         failed: A column with the age or date at which a unit failed, which is empty if it has not.
+            "none" ignores a column that is named like one.
         system: A column whose label is shared by the parts of a system. `predict` then scores systems.
         group: A column with each unit's batch, site or make. `fit` then gives each a mean rate.
         measure: The one of several measures to read: a column, or a name that a long table's rows have.
@@ -109,37 +108,7 @@ def read_fleet(
         >>> jaxrul.read_fleet("examples/fleet.csv")
         Fleet(12 units, 179 readings)
     """
-    return open_fleet(
-        path,
-        separator=separator,
-        encoding=encoding,
-        header_row=header_row,
-        sheet=sheet,
-        unit=unit,
-        time=time,
-        value=value,
-        threshold=threshold,
-        covariates=covariates,
-        installed=installed,
-        failed=failed,
-        system=system,
-        group=group,
-        measure=measure,
-        sensors=sensors,
-        condition=condition,
-        floor=floor,
-        ceiling=ceiling,
-        wide=wide,
-        time_unit=time_unit,
-        time_zone=time_zone,
-        date_order=date_order,
-        epoch=epoch,
-        decimal=decimal,
-        where=where,
-        missing=missing,
-        repeats=repeats,
-        renewals=renewals,
-    ).whole()
+    return open_fleet(**locals()).whole()
 
 
 def open_fleet(
@@ -151,61 +120,43 @@ def open_fleet(
     sheet: str | int | None = None,
     **columns: Any,
 ) -> LargeFleet:
-    """The files that `read_fleet` would read, from the same arguments, with no row read yet."""
+    """The files that `read_fleet` would read, from the same arguments, with none opened yet."""
     check_not_forked()
     layout = Layout(**columns)
     if header_row is not None and not (isinstance(header_row, int) and header_row >= 0):
         raise InputError(f"{option('header_row')} is a row number from 1, or 0 for none, not {header_row!r}.")
-    roles = ("unit", "time", "value", "threshold", "installed", "failed", *MEMBERSHIPS)
-    named = (*(getattr(layout, role) for role in roles), *layout.covariates, *layout.conditions)
-    named += (*layout.condition, *(name for name in layout.sensors if name != "all"))
-    hints = Hints(header_row, tuple(name for name in named if isinstance(name, str)))
-    reader = _Reader(layout, hints, separator and separator_named(separator), encoding, sheet)
+    formats = _Formats(layout, separator and separator_named(separator), encoding, header_row, sheet)
     notes: list[str] = []
     inputs = list(_inputs(path, notes))
     if not inputs:
         raise InputError("No file was given to read.")
-    labels = _labels([item for item, _ in inputs])
-    files = _file_names([item for item, _ in inputs])
+    paths = [item if isinstance(item, Path) else Path(key) for key, (item, _) in keyed(inputs).items()]
+    # A file with no unit column is a unit, named after the file, or for P7/log.csv after its folder.
+    labels = list(map(folders.stem, paths))
+    if len(labels) > 1 and len(set(labels)) == 1:
+        labels = list(map(folders.owner, paths))
+    shared = len(os.path.commonprefix([path.absolute().parent.parts for path in paths]))
+    files = ["/".join([*path.absolute().parent.parts[shared:], folders.stem(path)]) for path in paths]
 
     def tables(whole: bool) -> Iterator[Table]:
         for (item, keys), label, file in zip(inputs, labels, files, strict=True):
-            for table in reader.tables(item, whole):
-                yield replace(_with_keys(table, keys), label=label, file=file)
+            yield replace(formats.table(item, keys, whole), label=label, file=file)
 
-    return LargeFleet(
-        tables, layout, functools.cache(lambda: _rough_rows([item for item, _ in inputs])), tuple(notes)
-    )
-
-
-def _rough_rows(inputs: list[Path | IO[Any]]) -> int:
-    """About how many rows the files have. It is 0 if any of them can be read only once."""
-    files = [item for item in inputs if isinstance(item, Path) and item.is_file()]
-    if len(files) < len(inputs):
-        return 0
-    try:
-        return sum(map(blocks.rough_rows, files))
-    except (OSError, pl.exceptions.PolarsError, pl.exceptions.PanicException):  # Reading will say why.
-        return 0
-
-
-def _with_keys(table: Table, keys: folders.Keys) -> Table:
-    """The table with the columns that its place in a partitioned folder gives it."""
-    if table.names is None or not (keys := {k: v for k, v in keys.items() if k not in table.names}):
-        return table
-    cells = table.cells.with_columns(pl.lit(text, pl.String).alias(f"={key}") for key, text in keys.items())
-    return replace(table, cells=cells, names=(*table.names, *keys))
+    return LargeFleet(tables, layout, notes)
 
 
 def _inputs(given: Any, notes: list[str]) -> Iterator[tuple[Path | IO[Any], folders.Keys]]:
     """Each file or stream to read, with the columns that its place in a partitioned folder gives it."""
-    if isinstance(given, str | os.PathLike):
+    if hasattr(given, "read"):
+        yield given, {}
+    elif isinstance(given, str | os.PathLike):
         path = Path(os.path.expanduser(given))
         if str(path) == folders.STDIN:
             if sys.stdin is None or sys.stdin.isatty():
                 raise InputError("Nothing is piped to standard input. Pipe the readings in, or name a file.")
             yield getattr(sys.stdin, "buffer", sys.stdin), {}
         elif os.path.isdir(path):
+            folders.refuse_deleted(path)
             files, others = folders.data_files(path)
             left_out = listed((other.relative_to(path).as_posix() for other in others), 5)
             if not files:
@@ -215,15 +166,10 @@ def _inputs(given: Any, notes: list[str]) -> Iterator[tuple[Path | IO[Any], fold
                 )
             if others:
                 notes.append(f"Left out {left_out} in {path}.")
-            if (path / "_delta_log").is_dir():
-                notes.append(f"{path} is a Delta table. Its log is not read, so rows that it deleted may be.")
             yield from ((file, folders.partition(file, path)) for file in files)
-        elif not os.path.exists(path) and (matches := _matches(path)):
-            yield from ((match, {}) for match in matches)
-        else:
-            yield path, {}
-    elif hasattr(given, "read"):
-        yield given, {}
+        else:  # Windows shells leave a name such as *.csv to the program.
+            starred = "*" in path.name and "**" not in path.name and not os.path.exists(path)
+            yield from ((file, {}) for file in starred and sorted(path.parent.glob(path.name)) or [path])
     elif isinstance(given, Sequence | Iterator) and not isinstance(given, bytes):
         for item in given:
             yield from _inputs(item, notes)
@@ -233,81 +179,82 @@ def _inputs(given: Any, notes: list[str]) -> Iterator[tuple[Path | IO[Any], fold
         )
 
 
-def _matches(pattern: Path) -> list[Path]:
-    """The files that a name such as *.csv stands for. Windows shells leave that to the program."""
-    return (
-        sorted(pattern.parent.glob(pattern.name)) if "*" in pattern.name and "**" not in pattern.name else []
-    )
-
-
-def _labels(inputs: list[Path | IO[Any]]) -> list[str]:
-    """What each input's unit is called if it has no unit column: the file, or for P7/log.csv the folder."""
-    stems = [folders.stem(item) if isinstance(item, Path) else str(at) for at, item in enumerate(inputs, 1)]
-    if len(stems) > 1 and len(set(stems)) == 1:
-        return [folders.owner(item) for item in inputs if isinstance(item, Path)] or stems
-    return stems
-
-
-def _file_names(inputs: list[Path | IO[Any]]) -> list[str]:
-    """What tells each input from the others: its name, with as many of its folders as differ."""
-    paths = [
-        (*item.absolute().parent.parts, folders.stem(item)) if isinstance(item, Path) else (str(at),)
-        for at, item in enumerate(inputs, 1)
-    ]
-    shared = shared_length([path[:-1] for path in paths])
-    return ["/".join(path[shared:]) for path in paths]
+@contextmanager
+def _reading(source: str) -> Iterator[None]:
+    try:
+        yield
+    except FileNotFoundError:
+        raise InputError(f"There is no file {source}.") from None
+    except UnicodeDecodeError as error:
+        cell = error.object[max(error.start - 20, 0) : error.end + 20]
+        raise InputError(
+            f"{source}: the text at {cell!r} is damaged or is not {error.encoding}. "
+            f"Save it as UTF-8, or give {option('encoding')}."
+        ) from None
+    except (OSError, UnicodeError, pl.exceptions.PolarsError) as error:
+        cause = getattr(error, "strerror", None) or str(error).splitlines()[0]
+        raise InputError(f"{source} cannot be read: {cause}.") from None
 
 
 @dataclass(frozen=True)
-class _Reader:
+class _Formats:
+    """What the user said of how the files are written."""
+
     layout: Layout
-    hints: Hints
     separator: str | None
     encoding: str | None
+    header_row: int | None
     sheet: str | int | None
 
-    def tables(self, item: Path | IO[Any], whole: bool) -> Iterator[Table]:
-        """The input's table. Unless it is wanted `whole`, a large text file gives one for each block."""
+    def table(self, item: Path | IO[Any], keys: folders.Keys, whole: bool) -> Table:
+        """An input's table, with the columns of its partition. If wanted `whole`, it must fit in memory."""
         piped = item is getattr(sys.stdin, "buffer", sys.stdin)
         source = str(item) if isinstance(item, Path) else "Standard input" if piped else "The open file"
-        try:
-            if isinstance(item, Path):
-                yield from self._open(item, source, whole)
-            else:
-                yield self._parse(read_bytes(item, source), source)
-        except FileNotFoundError:
-            raise InputError(f"There is no file {source}.") from None
-        except (OSError, UnicodeError, pl.exceptions.PolarsError) as error:
-            cause = getattr(error, "strerror", None) or str(error).splitlines()[0]
-            raise InputError(f"{source} cannot be read: {cause}.") from None
+        with _reading(source):
+            table = self._table(item, source, whole)
+        if whole:
+            limits.check(
+                source, "rows", table.height, limits.ROWS, "Split the fleet, and score each part on its own."
+            )
+        own = list(table.header.values())
+        header = keyed([*own, *(name for name in keys if any(own) and name not in own)])
+        added = {
+            key: pl.lit(keys[name], pl.String) for key, name in header.items() if key not in table.header
+        }
 
-    def _open(self, path: Path, source: str, whole: bool) -> Iterator[Table]:
-        with path.open("rb") as file:
-            if file.peek(4)[:4] == PARQUET and path.is_file():
-                table = read_parquet(path.absolute(), source)
-                limits.check_shape(source, table.height if whole else 0, table.width)
-                yield table
-            elif not whole and blocks.is_divisible(file):
-                yield from blocks.tables_of(
-                    file,
-                    source,
-                    lambda data, mark: replace(self, separator=mark or self.separator)._parse(data, source),
-                )
-            else:
-                limits.check_size(source, path.stat().st_size)
-                yield self._parse(read_bytes(file, source), source)
+        def blocks() -> Iterator[Block]:
+            with _reading(source):
+                for cells, notes in table.blocks():
+                    yield Block(cells.with_columns(**added), notes)
 
-    def _parse(self, data: bytes, source: str) -> Table:
-        if data.startswith(PARQUET):
-            table = read_parquet(data, source)
-            limits.check_shape(source, table.height, table.width)
-            return table
-        if data.startswith(ZIP):
+        return replace(
+            table, header=header, types={**table.types, **dict.fromkeys(added, pl.String())}, blocks=blocks
+        )
+
+    def _table(self, item: Path | IO[Any], source: str, whole: bool) -> Table:
+        if isinstance(item, Path) and item.is_file():
+            with item.open("rb") as file:
+                if file.read(len(PARQUET)) == PARQUET:
+                    return read_parquet(item.absolute(), source)
+            if whole:
+                limits.check_size(source, item.stat().st_size)
+            content = inspect(lambda: item.open("rb"), source)
+        else:
+            with item.open("rb") if isinstance(item, Path) else nullcontext(item) as stream:
+                data = read_stream(stream, source)
+            content = inspect(lambda: io.BytesIO(data), source)
+        if content.start.startswith(PARQUET):
+            return read_parquet(content.read(), source)
+        if content.start.startswith(ZIP):
             from .workbooks import read_workbook
 
-            return read_workbook(data, source, self.sheet, self.hints, self.layout)
+            return read_workbook(content.read(), source, self.sheet, self.header_row, self.layout)
+        if whole:
+            limits.check_size(source, content.size)
         notes: list[str] = []
-        data = to_utf8(data, source, self.encoding, notes)
-        if is_json(data):
-            return read_json(data, source, notes)
-        return read_delimited(data, source, self.separator, self.hints, notes)
+        encoding = content.encoding(self.encoding, notes)
+        if json := re.match(r'\ufeff?\s*(\[\s*)?\{\s*["}]', content.start.decode(encoding, "ignore")):
+            table = read_json(content, encoding, is_array=bool(json[1]))
+        else:
+            table = read_delimited(content, encoding, self.separator, self.header_row)
+        return replace(table, notes=(*notes, *table.notes))

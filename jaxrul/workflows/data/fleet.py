@@ -495,7 +495,11 @@ class Fleet:
 
 def fleet_from(tables: Iterable[Table], layout: Layout) -> Fleet:
     """The fleet that one or more tables hold between them."""
-    found = arrange(parse_tables(tables, layout), layout.renewals)
+    return fleet_from_rows(parse_tables(tables, layout), layout)
+
+
+def fleet_from_rows(rows: Rows, layout: Layout) -> Fleet:
+    found = arrange(rows, layout.renewals)
     check_readings(found)
     fleet = fleet_of(found, layout.repeats)
     if len(fleet.times) < found.rows.cells.height or "came" in found.cells or fleet.stress is not None:

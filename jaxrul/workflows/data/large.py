@@ -1,25 +1,27 @@
-"""A fleet that is read a batch at a time, since it may not fit in memory."""
+"""Files of readings, which can be read whole or, if they may not fit in memory, a batch at a time."""
 
+import functools
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
-from ..errors import NoReadings, NoRows
+from ..errors import InputError
+from ..notes import merged
 from ..progress import Progress, silent
 from ..tables import Layout, Table, batches, labels
-from ..tables.batches import Batch, Indivisible, Scattered, SeenUnits, with_roles
-from ..tables.notes import merged_notes
-from ..tables.spool import Spool, Stored
+from ..tables.batches import Scattered, Spool, Stored
+from ..tables.parsing import Reader, joined
+from ..tables.rows import Rows
 from ..threads import map_in_order
-from .fleet import Fleet, fleet_from
+from .fleet import Fleet, fleet_from_rows
 
 SAMPLE_UNITS = 2**14
 """A fit to this many units has a standard error of under 1 % of the spread between units."""
 
-_MOST_BUCKETS = 1024
+_MOST_PILES = 1024
 
 
 class Outcome(NamedTuple):
@@ -27,7 +29,7 @@ class Outcome(NamedTuple):
 
     table: pl.DataFrame  # With a column `unit`, in the fleet's order.
     notes: Sequence[str]
-    basis: Any  # All that was inferred from the batch, and that must be the same for every one.
+    basis: Any  # Whatever else is wanted, which is the same for every batch.
 
 
 class Outcomes(NamedTuple):
@@ -38,102 +40,139 @@ class Outcomes(NamedTuple):
     basis: Any
 
 
-@dataclass(frozen=True)
+@dataclass
 class LargeFleet:
-    """Tables that can be read again and again.
+    """Tables that can be read again and again. What they mean is decided at the first use.
 
     Attributes:
-        tables: Gives them from the start. Told to keep them whole, it cuts no file into blocks.
+        tables: Opens them. If told that they are wanted whole, it refuses those that are too large.
         layout: What the user said of their columns.
-        rows: Tells roughly how many they have.
         notes: On the files themselves.
     """
 
     tables: Callable[[bool], Iterable[Table]]
     layout: Layout
-    rows: Callable[[], int]
-    notes: tuple[str, ...] = ()
+    notes: Sequence[str] = ()
+    _opened: Reader | None = field(default=None, init=False)
+
+    def _reader(self, whole: bool = False) -> Reader:
+        if self._opened is None:
+            tables = list(self.tables(whole))
+            if not _are_many(tables):  # Deciding and parsing then share one reading of the cells.
+                tables = [replace(table, blocks=list(table.blocks()).copy) for table in tables]
+            self._opened = Reader(tables, self.layout, self.notes)
+        return self._opened
 
     @property
     def is_large(self) -> bool:
-        """Whether it is worth reading in batches. The parts of a system could be in any."""
-        return self.layout.system is None and self.rows() >= 2 * batches.ROWS
+        """Whether it is worth reading in batches. The parts of a system, or of one file, could be in any."""
+        if self.layout.system is not None:
+            return False
+        reader = self._reader()
+        return _are_many(table for table, _ in reader.files) and (
+            reader.parser.is_labelled or len(reader.files) > 1
+        )
+
+    def rows(self) -> Rows:
+        """All its rows, in memory."""
+        return self._reader(whole=True).whole()
 
     def whole(self) -> Fleet:
         """All of it, in memory."""
-        fleet = fleet_from(self.tables(True), self.layout)
-        return replace(fleet, notes=(*self.notes, *fleet.notes))
+        return fleet_from_rows(self.rows(), self.layout)
 
     def sample(self) -> Fleet:
-        """`SAMPLE_UNITS` units at random, or all if it has no more."""
-        try:
-            return fleet_from(batches.sampled_units(self._tables(), SAMPLE_UNITS), self.layout)
-        except (Indivisible, NoRows, NoReadings):
-            return self.whole()
+        """`SAMPLE_UNITS` units at random, or all if it has no more. Only their labels decide which."""
+        reader = self._reader()
+        units = labels.natural_order(reader.distinct_labels())[0]
+        chosen = units.gather(np.random.default_rng(0).permutation(len(units))[:SAMPLE_UNITS])
+        parts = list(map_in_order(lambda item: reader.parse(*item, chosen).cells, reader.blocks()))
+        if not len(units):
+            raise reader.refusal()
+        return fleet_from_rows(reader.rows(joined(parts)), self.layout)
 
-    def map(self, work: Callable[[Fleet], Outcome], spool: Spool, progress: Progress = silent) -> Outcomes:
+    def map(
+        self,
+        work: Callable[[Fleet], Outcome],
+        spool: Spool,
+        progress: Progress = silent,
+        time_unit: str | None = None,
+    ) -> Outcomes:
         """Apply `work` to each batch of whole units, on every core.
 
         Rows are taken as they come if each unit's are together, and are otherwise dealt out by label.
-        If the batches do not agree on what the rows mean, the fleet is read whole.
 
         Args:
             work: It must treat each unit alone.
             spool: Holds the parts of the result.
             progress: Called with the task's name and the share done.
+            time_unit: That of ages made from dates, if the user gave none. By default, the sample's.
         """
+        reader = self._reader()
+        height = sum(table.height * max(len(parser.roles.values), 1) for table, parser in reader.files)
+        if reader.times.kind != "numbers":
+            time_unit = reader.time_unit or time_unit or self.sample().time_unit
+        else:
+            time_unit = reader.time_unit
 
-        def report(rows: int) -> None:
-            progress("Reading", min(rows / self.rows(), 1.0))
+        def run(batch: Stored, grouped: bool) -> tuple[int, Outcome]:
+            try:
+                rows = replace(reader.rows(batch()), time_unit=time_unit)
+                fleet = fleet_from_rows(rows, self.layout)
+            except InputError as error:  # What a unit lacks here may be in another batch.
+                raise Scattered if grouped else error from None
+            count = rows.cells.height
+            del rows
+            return count, work(fleet)
+
+        def attempt(cut: Callable[[Iterator[pl.DataFrame]], Iterator[Stored]], grouped: bool) -> Outcomes:
+            notes: list[str] = []
+            parts = []
+            ends = []
+            done = 0
+            frames = _parsed(
+                reader, notes, silent if grouped else lambda _, rows: progress("Reading", rows / height)
+            )
+            for count, outcome in map_in_order(
+                functools.partial(run, grouped=grouped), _settled(reader, cut(frames))
+            ):
+                parts.append(spool.store(outcome.table))
+                ends.append(outcome.table["unit"].head(1).append(outcome.table["unit"].tail(1)))
+                notes += outcome.notes
+                done += count
+                progress("Scoring", min(done / height, 1.0))
+            if not parts:
+                raise reader.refusal()
+            if (np.diff(labels.natural_order(pl.concat(ends))[1]) < 0).any():
+                table = pl.concat([part() for part in parts])
+                parts = [table[np.argsort(labels.natural_order(table["unit"])[1], kind="stable")].clone]
+            return Outcomes(parts, merged([*reader.notes(), *notes]), outcome.basis)
 
         try:
-            try:
-                cut = batches.consecutive_batches(self._tables(), wary=True)
-                return self._mapped(work, cut, [], spool, progress)
-            except Scattered:
-                count, notes = min(-(-self.rows() // batches.ROWS), _MOST_BUCKETS), []
-                with Spool() as rows:
-                    dealt = batches.hashed_batches(self._tables(), count, rows, notes, report)
-                    return self._mapped(work, dealt, notes, spool, progress)
-        except (Scattered, Indivisible, NoReadings):
-            table, notes, basis = work(self.whole())
-            return Outcomes([lambda: table], list(notes), basis)
+            return attempt(functools.partial(batches.consecutive, wary=True), grouped=True)
+        except Scattered:
+            count = min(height // batches.ROWS + 1, _MOST_PILES)
+            with Spool() as waiting:
+                return attempt(lambda frames: batches.dealt(frames, count, waiting), grouped=False)
 
-    def _tables(self) -> Iterator[Table]:
-        return with_roles(self.tables(False), self.layout)
 
-    def _mapped(
-        self,
-        work: Callable[[Fleet], Outcome],
-        batches: Iterable[Batch],
-        notes: list[str],
-        spool: Spool,
-        progress: Progress,
-    ) -> Outcomes:
-        def run(batch: Batch) -> tuple[int, pl.Series, Outcome] | None:
-            tables = batch()
-            try:
-                fleet = fleet_from(tables, self.layout)
-            except NoRows:
-                return None
-            rows = sum(table.height for table in tables)
-            del tables
-            return rows, fleet.units, work(fleet)
+def _are_many(tables: Iterable[Table]) -> bool:
+    return sum(table.height for table in tables) >= 2 * batches.ROWS
 
-        seen, parts, bases, done, later = SeenUnits(), [], [], 0, []
-        for rows, units, outcome in filter(None, map_in_order(run, batches)):
-            seen.add(units)
-            bases.append((outcome.table.schema, outcome.basis))
-            if bases[-1] != bases[0]:
-                raise Indivisible
-            parts.append(spool.store(outcome.table))
-            later += outcome.notes
-            done += rows
-            progress("Scoring", min(done / self.rows(), 1.0))
-        if not parts:
-            raise Indivisible
-        if not seen.in_order():
-            table = pl.concat([part() for part in parts])
-            table = table[np.argsort(labels.natural_order(table["unit"])[1], kind="stable")]
-            parts = [lambda: table]
-        return Outcomes(parts, merged_notes([*self.notes, *notes, *later]), bases[0][1])
+
+def _parsed(reader: Reader, notes: list[str], report: Progress) -> Iterator[pl.DataFrame]:
+    done = 0
+    for cells, own in map_in_order(lambda item: reader.parse(*item), reader.blocks()):
+        notes += own
+        done += cells.height
+        report("", done)
+        yield cells
+
+
+def _settled(reader: Reader, cut: Iterator[Stored]) -> Iterator[Stored]:
+    """The batches, once the first has shown for all whether the files mean the same units by their labels."""
+    reader.forget_files()
+    for batch in cut:
+        if reader.apart is None:
+            reader.settle_files(batch())
+        yield batch

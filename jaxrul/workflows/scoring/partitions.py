@@ -1,7 +1,9 @@
 """Scoring as a function from table to table, for engines that map over partitions."""
 
+import itertools
 import numbers
-from collections.abc import Callable, Iterator, Mapping
+import sys
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -9,32 +11,19 @@ import numpy as np
 import polars as pl
 
 from ...kernels.processes import Process
-from ..data.fleet import Fleet, fleet_from
+from ..data.fleet import Fleet, fleet_from_rows
 from ..errors import InputError
-from ..notes import option
+from ..notes import option, warn
 from ..tables import Layout, Table, labels, table_from_frame
-from ..tables.batches import (
-    ROWS,
-    Batch,
-    Indivisible,
-    Scattered,
-    SeenUnits,
-    consecutive_batches,
-    hashed_batches,
-    stacked,
-    with_roles,
-)
-from ..tables.columns import assign_roles
-from ..tables.contents import Contents
-from ..tables.filters import picked_rows
-from ..tables.spool import Spool
+from ..tables import batches as grouping
+from ..tables.parsing import Reader, joined
+from ..tables.table import ROW, SAMPLE_ROWS, Block, scan
 from ..threads import map_in_order, share_the_gpu
 from .groups import refuse_groups
 from .measurement import reader_options
 from .table import predict
 
-_BUCKETS = 256
-_Score = Callable[[Table, Layout], pl.DataFrame]
+_PILES = 256
 
 
 def predict_table(
@@ -65,10 +54,12 @@ def predict_table(
     """
     share_the_gpu()
     layout = _layout_for(model, columns, options)
-    library, cells = type(table).__module__.partition(".")[0], table_from_frame(table)
+    library = type(table).__module__.partition(".")[0]
+    cells = table_from_frame(table)
     # An object column of pandas takes its type from its rows, so only the declared types count.
-    header = Contents(_pandas_header(table) if library == "pandas" else cells, layout)
-    return _in_library(_predict_cells(cells, header, model, threshold, options), library)
+    types = table_from_frame(table.iloc[:0]).types if library == "pandas" else cells.types
+    partition = _Partitions(Reader([cells], layout), types, model, threshold, options)
+    return _in_library(partition.lives(joined(partition.labelled(cells))), library)
 
 
 def predict_batches(
@@ -83,8 +74,9 @@ def predict_batches(
     """`predict_table` on readings that need not fit in memory, a few million rows at a time.
 
     Args:
-        batches: A Polars `LazyFrame`, an Arrow `RecordBatchReader`, or any iterable of pandas, Polars or
-            Arrow tables with the same columns and types. A unit may run on from one to the next.
+        batches: A Polars `LazyFrame`, an Arrow stream, or any iterable of pandas, Polars or Arrow tables
+            with the same columns. A unit may run on from one to the next. What the columns mean is
+            decided from the first 50,000 rows.
         model, threshold, columns, options: As for `predict_table`.
         grouped: Whether each unit's rows are together. If not, as in a log, give False: all the rows then
             wait in a temporary file before the first table comes.
@@ -104,46 +96,49 @@ def predict_batches(
     """
     layout = _layout_for(model, columns, options)
 
-    def score(batch: Batch) -> pl.DataFrame:
-        cells, *others = stacked(batch())
-        if others:
-            raise InputError("The batches differ in their columns or types. Give them all one schema.")
-        return _predict_cells(cells, Contents(cells, layout), model, threshold, options)
-
     def results() -> Iterator[pl.DataFrame]:
-        tables, seen = with_roles(_numbered(batches), layout), SeenUnits()
-        try:
-            with Spool() as spool:
-                parts = (
-                    consecutive_batches(tables) if grouped else hashed_batches(tables, _BUCKETS, spool, [])
-                )
-                for lives in map_in_order(score, parts):
-                    seen.add(lives["unit"].drop_nulls().unique(maintain_order=True))
-                    yield lives
-            seen.in_order()
-        except Scattered:
-            spelling = "Spell each label in one way, with no stray spaces."
-            raise InputError(
-                f"A unit's rows are in different places. {'Give grouped=False.' if grouped else spelling}"
-            ) from None
-        except Indivisible as error:
-            raise error.__cause__ or InputError(
-                f"Batches need a row for each reading, and a column of labels. Name it with {option('unit')}."
-            ) from None
+        tables = _tables(batches)
+        first = []
+        for table in tables:
+            first.append(table)
+            if sum(one.height for one in first) >= SAMPLE_ROWS:
+                break
+        if not first:
+            return
+        cells = joined(scan(first, [ROW, *first[0].header]))
+        head = replace(first[0], types=cells.drop(ROW).schema, blocks=[Block(cells.lazy())].copy)
+        partitions = _Partitions(Reader([head], layout), head.types, model, threshold, options)
+        if "unit" not in partitions.parser.roles.columns:
+            raise InputError(f"Batches need a column of labels. Name it with {option('unit')}.")
+        frames = (frame for table in itertools.chain([head], tables) for frame in partitions.labelled(table))
+        with grouping.Spool() as spool:
+            cut = grouping.consecutive(frames) if grouped else grouping.dealt(frames, _PILES, spool)
+            try:
+                yield from map_in_order(lambda batch: partitions.lives(batch()), cut)
+            except grouping.Scattered:
+                raise InputError("A unit's rows are in different places. Give grouped=False.") from None
 
     return results()
 
 
-def _numbered(batches: Any) -> Iterator[Table]:
+def _tables(batches: Any) -> Iterator[Table]:
     """Each batch as a table whose rows are numbered on from the last's."""
     if isinstance(batches, pl.LazyFrame):
-        batches = batches.collect_batches(chunk_size=ROWS // 4)
+        batches = batches.collect_batches(chunk_size=grouping.ROWS // 4)
     elif hasattr(batches, "columns"):
         batches = [batches]
+    elif not hasattr(batches, "__iter__"):
+        arrow = sys.modules.get("pyarrow")
+        batches = arrow.RecordBatchReader.from_stream(batches) if arrow else [batches]
     start = 0
+    header = None
     for batch in batches:
-        yield (table := replace(table_from_frame(batch), rows=start))
+        table = table_from_frame(batch, start)
         start += table.height
+        header = header or table.header
+        if table.header != header:
+            raise InputError("The batches differ in their columns. Give them all one schema.")
+        yield table
 
 
 def _layout_for(model: Process, columns: Mapping[str, Any] | None, options: dict[str, Any]) -> Layout:
@@ -158,71 +153,93 @@ def _layout_for(model: Process, columns: Mapping[str, Any] | None, options: dict
     return layout
 
 
-def _predict_cells(
-    cells: Table, header: Contents, model: Process, threshold: Any, options: dict[str, Any]
-) -> pl.DataFrame:
-    """A row for each unit, in the schema that follows from the `header`."""
-    layout = header.layout
-    nobody = _no_units(header, model, options.get("as_of"))
-    if not cells.height or layout.threshold is not None:
-        nobody = replace(nobody, thresholds=np.zeros(0))
-    empty = predict(model, nobody, threshold, **options)
+class _Partitions:
+    """Scores rows of whole units, as one table shows them to be meant, and always in one schema."""
 
-    def score(part: Table, layout: Layout) -> pl.DataFrame:
-        fleet = fleet_from([part], layout)
-        if fleet.time_unit not in (None, "days") and not (model.time_unit or layout.time_unit):
-            raise InputError(
-                "The model has no unit of time for partitions to agree on. Give time_unit in columns=."
+    def __init__(
+        self,
+        reader: Reader,
+        types: Mapping[str, pl.DataType],
+        model: Process,
+        threshold: Any,
+        options: dict[str, Any],
+    ) -> None:
+        self.reader = reader
+        self.table, self.parser = self.reader.files[0]
+        self.model = model
+        self.predict = lambda fleet: predict(model, fleet, threshold, **options)
+        self.empty = self.predict(self._no_units(types, options.get("as_of")))
+        warn(self.reader.notes())
+
+    def labelled(self, table: Table) -> Iterator[pl.DataFrame]:
+        """The raw cells that are used, with each row's `unit`."""
+        for block in table.blocks():
+            frame = self.table.fetch(block, self.parser.keys)
+            key = self.parser.roles.columns.get("unit")
+            yield frame.with_columns(unit=labels.tidy(frame[key]) if key else pl.lit(self.table.label))
+
+    def lives(self, rows: pl.DataFrame) -> pl.DataFrame:
+        parts = [
+            part.select(
+                (pl.col(name) if name in part else pl.repeat(None, pl.len())).cast(dtype).alias(name)
+                for name, dtype in self.empty.schema.items()
             )
-        return _with_reasons(predict(model, fleet, threshold, **options))
+            for part in (self._scored(rows) if rows.height else ())
+        ]
+        return pl.concat([self.empty, *parts], rechunk=True)
 
-    parts = list(_scored(score, cells, layout)) if cells.height else []
-    result = pl.concat([empty, *(_in_schema(part, empty.schema) for part in parts)], rechunk=True)
-    if len(parts) > 1:
-        result = result[np.argsort(labels.natural_order(result["unit"])[1])]
-    return result
+    def _scored(self, rows: pl.DataFrame) -> Iterator[pl.DataFrame]:
+        """The rows' lives. If they are refused, those of each half of the units, down to those at fault."""
+        reader = self.reader
+        try:
+            cells, notes = reader.parse(0, Block(rows.lazy()))
+            fleet = fleet_from_rows(reader.rows(cells, notes), reader.layout)
+            if fleet.time_unit not in (None, "days") and not (
+                self.model.time_unit or reader.layout.time_unit
+            ):
+                raise InputError(
+                    "The model has no unit of time for partitions to agree on. Give time_unit in columns=."
+                )
+            lives = _with_reasons(self.predict(fleet))
+        except InputError as refusal:
+            if self.parser.roles.wide:
+                raise
+            codes = labels.encode(rows["unit"])[1].fill_null(-1).to_numpy()  # Rows with no label go together.
+            early = codes <= (codes.min() + codes.max()) // 2
+            if early.all():
+                yield rows.head(1).select("unit", note=pl.lit(f"not scored: {refusal}"))
+            else:
+                yield from self._scored(rows.filter(early))
+                yield from self._scored(rows.filter(~early))
+        else:
+            warn(fleet.notes)
+            yield lives
 
-
-def _scored(score: _Score, table: Table, layout: Layout) -> Iterator[pl.DataFrame]:
-    """The table's lives. If it is refused, those of each half of its units, down to the units at fault."""
-    try:
-        yield score(table, layout)
-        return
-    except InputError as error:
-        refusal = error
-    if not isinstance(picked := picked_rows(table, layout), InputError):
-        table = picked
-    layout = _with_roles(table, layout)
-    if layout.unit is None:
-        raise refusal
-    if layout.unit == "none":
-        units, codes = pl.Series([table.label]), np.zeros(table.height, np.int32)
-    else:
-        found, codes = labels.encode(
-            table.batches(Contents(table, layout).find(layout.unit, "")), table.height
+    def _no_units(self, declared: Mapping[str, pl.DataType], as_of: Any) -> Fleet:
+        """A fleet whose table has the columns and types that every partition's will, whatever its rows."""
+        layout = self.reader.layout
+        nothing = np.zeros(0)
+        types = {role: declared[key] for role, key in self.parser.roles.columns.items()}
+        unit, time = (types.get(role, pl.String()) for role in ("unit", "time"))
+        dated = time not in (pl.Time, pl.Duration) and not isinstance(as_of, numbers.Real)
+        if time.is_numeric():
+            dated &= layout.epoch != "no" and any((layout.epoch, layout.time_unit, self.model.time_unit))
+        return Fleet(
+            pl.Series(
+                "unit", [], pl.Int64 if unit.is_integer() else pl.Float64 if unit.is_float() else pl.String
+            ),
+            np.zeros(1, np.int64),
+            nothing,
+            nothing,
+            origins=np.zeros(0, np.int64) if dated else None,
+            time_unit=(self.model.time_unit or layout.time_unit or "days") if dated else None,
+            thresholds=nothing if layout.threshold is not None or not self.table.height else None,
+            covariates=dict.fromkeys(layout.covariates, nothing),
+            time_zone=layout.time_zone or getattr(time, "time_zone", "UTC" if time.is_numeric() else None),
+            whole_days=time == pl.Date and "clock" not in types,
+            sensors=tuple(layout.sensors),
+            conditions=tuple(layout.condition),
         )
-        units, positions = labels.natural_order(labels.tidy(found))
-        codes = positions[codes]  # Rows with no label are -1, and go together.
-    if codes.min() == codes.max():
-        label = units.gather(pl.Series([None if codes[0] < 0 else int(codes[0])], dtype=pl.Int64))
-        yield pl.DataFrame({"unit": label, "note": [f"not scored: {refusal}"]})
-        return
-    early = codes <= (codes.min() + codes.max()) // 2
-    for half in (early, ~early):
-        yield from _scored(score, table.gather(np.flatnonzero(half)), layout)
-
-
-def _with_roles(table: Table, layout: Layout) -> Layout:
-    """The layout with the unit and value columns stated, since fewer rows might suggest others."""
-    try:
-        roles = table.roles or assign_roles(table, layout, [])
-    except InputError:
-        named = [at for at, hint in enumerate(Contents(table, layout).hints) if hint == "unit"]
-        return replace(layout, unit=layout.unit or (named[0] + 1 if len(named) == 1 else None))
-    if roles.wide:
-        return layout
-    value = None if roles.surveys or layout.sensors else roles.values[0] + 1
-    return replace(layout, unit="none" if roles.unit is None else roles.unit + 1, value=value)
 
 
 def _with_reasons(lives: pl.DataFrame) -> pl.DataFrame:
@@ -232,85 +249,6 @@ def _with_reasons(lives: pl.DataFrame) -> pl.DataFrame:
     )
     both = pl.concat_str(reason, "note", separator="; ")
     return lives.with_columns(note=pl.coalesce(both, reason, "note"))
-
-
-def _pandas_header(frame: Any) -> Table:
-    header = table_from_frame(frame := frame.iloc[:0])
-    levels = header.width - frame.shape[1]  # Those of the index that count as columns.
-    types = [getattr(dtype, "categories", None) for dtype in frame.dtypes]
-    types = [dtype if own is None else own.dtype for dtype, own in zip(frame.dtypes, types, strict=True)]
-    kinds = {"i": pl.Int64(), "u": pl.Int64(), "f": pl.Float64(), "m": pl.Duration(), "M": pl.Datetime()}
-    known = [
-        pl.nth(at).cast(kinds.get(dtype.kind, pl.String()))
-        for at, dtype in enumerate(types, levels)
-        if header.types[at] == pl.Null
-    ]
-    return replace(header, cells=header.cells.with_columns(known))
-
-
-def _types_for(role: str, header: Contents) -> list[pl.DataType]:
-    """The types of the columns that could have this role, to judge by their names alone."""
-    layout, types = header.layout, header.table.types
-    given = [
-        layout.unit,
-        layout.time,
-        layout.value,
-        layout.threshold,
-        layout.installed,
-        layout.failed,
-        *layout.covariates,
-        *layout.sensors,
-        *layout.condition,
-    ]
-    taken = {name: header.find(name, "columns=") for name in given if name not in (None, "none")}
-    if (name := getattr(layout, role)) is not None:
-        return [types[taken[name]]] if name in taken else []
-    free = [at for at in range(len(types)) if at not in taken.values()]
-    found = [at for at in free if header.names[at] == role] or [at for at in free if header.hints[at] == role]
-    return [types[at] for at in found or [at for at in free if header.hints[at] is None]]
-
-
-def _no_units(header: Contents, model: Process, as_of: Any) -> Fleet:
-    """A fleet whose table has the columns and types that every partition's will."""
-    layout, nothing = header.layout, np.zeros(0)
-    units = {
-        pl.Int64 if one.is_integer() else pl.Float64 if one.is_float() else pl.String
-        for one in _types_for("unit", header)
-    }
-    times = _types_for("time", header)
-    times = [one for one in times if one in (pl.Date, pl.Datetime, pl.Time, pl.Duration)] or times
-    stamps, numeric = (
-        [one for one in times if one in (pl.Date, pl.Datetime)],
-        all(t.is_numeric() for t in times),
-    )
-    epoch = layout.epoch != "no" and any((layout.epoch, layout.time_unit, model.time_unit))
-    dated = bool(stamps) or (epoch if numeric else not any(one.is_temporal() for one in times))
-    dated &= not isinstance(as_of, numbers.Real)
-    zone = getattr(stamps[0], "time_zone", None) if stamps else "UTC" if numeric else None
-    return Fleet(
-        pl.Series("unit", [], units.pop() if len(units) == 1 else pl.String),
-        np.zeros(1, np.int64),
-        nothing,
-        nothing,
-        origins=np.zeros(0, np.int64) if dated else None,
-        time_unit=(model.time_unit or layout.time_unit or "days") if dated else None,
-        covariates=dict.fromkeys(layout.covariates, nothing),
-        time_zone=layout.time_zone or zone,
-        whole_days=set(times) == {pl.Date},
-        sensors=tuple(layout.sensors),
-        conditions=tuple(layout.condition),
-    )
-
-
-def _in_schema(part: pl.DataFrame, schema: pl.Schema) -> pl.DataFrame:
-    if part["unit"].dtype == pl.String and schema["unit"] == pl.Int64 and part["unit"].count():
-        raise InputError(
-            f"Partitions must agree on the column of unit labels. Name it with {option('unit')}."
-        )
-    return part.select(
-        (pl.col(name) if name in part.columns else pl.repeat(None, pl.len())).cast(dtype).alias(name)
-        for name, dtype in schema.items()
-    )
 
 
 def _in_library(result: pl.DataFrame, library: str) -> Any:

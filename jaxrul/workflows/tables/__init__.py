@@ -1,7 +1,8 @@
 """From tables as people keep them to a `Fleet`: which column is which, and what its cells mean."""
 
-from .dates import instant_of
 from .frames import table_from_arrays, table_from_frame
-from .table import Layout, Table
+from .layout import Layout
+from .table import Table
+from .times import instant_of
 
 __all__ = ["Layout", "Table", "instant_of", "table_from_arrays", "table_from_frame"]

@@ -1,18 +1,25 @@
-"""What a cell of text looks like: a gap, a number, a date or a word. For sniffing, not for reading."""
+"""Cells of text: what one looks like, for sniffing, and a column of them that can name its faults."""
 
+import functools
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
+import polars as pl
+
+from ..errors import InputError
+from ..notes import shown
 from .names import MEASURES
 
-GAPS = (
-    *("", "-", "--", "---", "–", "—", "?"),
-    *("nan", "-nan", "nat", "na", "n/a", "n.a.", "#n/a", "#na", "#nv", "<na>", "null", "none", "\\n"),
-    # A spreadsheet's errors.
-    *("#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!", "#spill!", "#calc!", "#field!"),
-    *("#blocked!", "#connect!", "#busy!", "#unknown!", "#python!", "#getting_data", "#error!"),
+_GAPS = " - -- --- – — ? nan -nan nat na n/a n.a. #n/a #na #nv <na> null none \\n"
+_SHEET_ERRORS = (
+    "#div/0! #value! #ref! #name? #num! #null! #spill! #calc! #field! #blocked! #connect! #busy! #unknown! "
+    "#python! #getting_data #error!"
 )
+GAPS = _GAPS.split(" ") + _SHEET_ERRORS.split()
+YES = ("true", "yes", "y", "t", "1", "1.0", "wahr")
+NO = ("false", "no", "n", "f", "0", "0.0", "falsch")
 
 _NUMBER = re.compile(
     r"[+\-−]?(([0-9]{1,3}([ ,.'’\u00a0\u202f\u2009][0-9]{2,3})*[ ,.'’\u00a0\u202f\u2009][0-9]{3}|[0-9]+)"
@@ -36,14 +43,58 @@ _DATE = re.compile(
 )
 
 
-def kind_of(cell: object) -> str:
+class Cells(NamedTuple):
+    """A column of a block.
+
+    Attributes:
+        place: Says where the cell at a position is.
+        mark: Gives the whole column's decimal mark, or None if that is in doubt.
+        orders: Gives the orders of day, month and year that fit all the dates.
+    """
+
+    values: pl.Series
+    place: Callable[[int], str]
+    mark: Callable[[], str | None]
+    orders: Callable[[], list[str]]
+
+    def refuse(self, wrong: pl.Series, cause: str) -> None:
+        """Raises for the first cell that is `wrong`, if any is."""
+        if wrong.any():
+            at = wrong.arg_true()[0]
+            raise InputError(f"{self.place(at)}: {shown(self.values[at])} {cause}")
+
+
+def is_text(dtype: pl.DataType) -> bool:
+    return dtype in (pl.String, pl.Categorical, pl.Enum)
+
+
+def folded(cells: pl.Series) -> pl.Series:
+    """Cells as text in lower case, without stray spaces."""
+    return (
+        cells.to_frame().select(pl.first().cast(pl.String).str.strip_chars().str.to_lowercase()).to_series()
+    )
+
+
+def without_gaps(cells: pl.Series, codes: Iterable[str]) -> pl.Series:
+    """Text without stray spaces, and null where it says that there is no value or is one of `codes`."""
+    gaps = [*GAPS, *codes]
+    text = cells.cast(pl.String).str.strip_chars()
+    if (text.str.len_bytes() > max(len(gap.encode()) for gap in gaps)).all():
+        return text
+    return text.set(text.str.to_lowercase().is_in(gaps), None)
+
+
+def kind_of(cell: str) -> str:
     """One of "gap", "number", "date", "clock" (a time of day or a duration) and "word"."""
-    text = "" if cell is None else unicodedata.normalize("NFKC", str(cell)).strip()
+    if re.fullmatch(r"[0-9]+\.?[0-9]*", cell):
+        return "number"
+    text = unicodedata.normalize("NFKC", cell).strip()
     if text.lower() in GAPS:
         return "gap"
     if len(text) > 64:
         return "word"
-    if _NUMBER.fullmatch(text := re.sub(BOUND, "", text)):
+    text = re.sub(BOUND, "", text)
+    if _NUMBER.fullmatch(text):
         return "number"
     if _DATE.fullmatch(text):
         return "date"
@@ -53,12 +104,10 @@ def kind_of(cell: object) -> str:
     if found is None or not _NUMBER.fullmatch(found[1]):
         return "word"
     number, measure = found.groups()
-    known = measure.lower() in MEASURES
-    if text[len(number)] == " ":
-        likely = known or (len(measure) <= 3 and not (measure.isascii() and measure.isupper()))
-    else:
-        likely = known and len(measure) > 1
-    return "number" if likely or not number.isdigit() else "word"  # 1A and "2 left" are labels.
+    spaced = text[len(number)] == " "
+    known = measure.lower() in MEASURES and (spaced or len(measure) > 1)
+    short = spaced and len(measure) <= 3 and not re.fullmatch("[A-Z]+", measure)
+    return "number" if known or short or not number.isdigit() else "word"  # 1A and "2 left" are labels.
 
 
 def survey_time(name: str) -> str:
@@ -68,7 +117,7 @@ def survey_time(name: str) -> str:
     return inner if kind_of(name) == "word" and kind_of(inner) == "date" else name
 
 
-def usual_kind(cells: Iterable[object]) -> str:
+def usual_kind(cells: Iterable[str]) -> str:
     """The commonest kind among the cells that are not gaps."""
-    kinds = [kind for kind in map(kind_of, cells) if kind != "gap"]
+    kinds = [kind for kind in map(functools.cache(kind_of), cells) if kind != "gap"]
     return max(("number", "date", "clock", "word"), key=kinds.count) if kinds else "gap"

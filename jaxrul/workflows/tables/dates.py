@@ -1,256 +1,172 @@
-"""A column of time: plain ages, durations, epoch times, or dates."""
+"""Dates and timestamps written as text, taken apart into wall-clock times and offsets from UTC."""
 
-import datetime
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Iterable
 
-import numpy as np
 import polars as pl
-from numpy.typing import NDArray
 
-from ..errors import InputError
-from ..notes import option, shown
-from . import clock, names
-from .cells import kind_of, usual_kind
-from .numbers import Numbers, without_gaps
-from .spellings import Stamps, parse_stamps
-from .table import Layout, Locator, Table
-from .zones import localise
+from ..notes import option
+from .cells import Cells
 
-NO_TIME = np.iinfo(np.int64).min
-_EPOCHS = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}  # Ticks in a second.
-_YEARS_2000_TO_2100 = (946_684_800, 4_102_444_800)
-_ORDER_WORDS = {"dmy": "day, month, year", "mdy": "month, day, year", "ymd": "year, month, day"}
+_MONTH_NAMES = (
+    "january januar janvier janv enero, february februar février févr febrero, march märz mrz mars marzo, "
+    "april avril abril, may mai mayo, june juni juin junio, july juli juillet juil julio, "
+    "august août agosto, september sept septembre septiembre, october oktober octobre octubre, "
+    "november novembre noviembre, december dezember décembre diciembre"
+)
+_MONTHS = {
+    form: str(number)
+    for number, spellings in enumerate(_MONTH_NAMES.split(","), 1)
+    for name in spellings.split()
+    for form in (name, name[:3])
+    if form != "jui"
+}
+# Hours east of UTC. CST, IST and BST each name several zones, so they are left to the user.
+_ZONE_NAMES = (
+    "z=0 utc=0 gmt=0 wet=0 west=1 cet=1 cest=2 mez=1 mesz=2 eet=2 eest=3 jst=9 kst=9 aest=10 aedt=11 "
+    "est=-5 edt=-4 mst=-7 mdt=-6 pst=-8 pdt=-7"
+)
+_ZONES = dict(zone.split("=") for zone in _ZONE_NAMES.split())
+_REWRITES = {
+    r"^((mon|tue|wed|thu|fri|sat|sun)[a-z]*|mo|di|mi|do|fr|sa|so)\.?,? +": "",
+    r"^(\pL+ +[0-9]+) ([0-9:]{8}(?: [a-z]+)?) ([0-9]{4})$": "$1 $3 $2",  # C's ctime.
+    r"^([0-9]{4})([0-9]{2})([0-9]{2})($|[t ])": "$1-$2-$3$4",
+    r"^([0-9-]{10})[t ]([0-9]{2})([0-9]{2})([0-9]{2})?": "$1 $2:$3:$4",
+    r"(:[0-9]{2}):($|[z+-])": "$1$2",
+    r"^([0-9]{4}-[0-9]{2})$": "$1-01",
+    r"^([0-9]{1,2})([a-z]{3})([0-9]{2})": "$1 $2 $3",
+}
+_STAMP = (
+    r"^(?<a>[0-9]{1,4}|\pL+)(?:st|nd|rd|th)?[-/. 年]+(?<b>[0-9]{1,2}|\pL+)(?:st|nd|rd|th)?[-/., 月]+"
+    r"(?<c>[0-9]{1,4})[日.]?"
+    r"(?:(?:t|,? +(?:at )?|[_:])(?<hour>[0-9]{1,2}):(?<minute>[0-5][0-9])"
+    r"(?::(?<second>[0-5][0-9]|60)(?:[.,](?<fraction>[0-9]+))?)?(?: ?(?<half>[ap])\.?m\.?)?"
+    r" ?(?<zone>[a-z]{1,4})? ?(?:(?<sign>[+-])(?<east>[01]?[0-9]):?(?<east_minutes>[0-5][0-9])?)?)?$"
+)
+_ORDERS = {"dmy": "cba", "mdy": "cab", "ymd": "abc"}  # Which parts are the year, the month and the day.
+_ISO_DATE = "^[0-9]{4}-[0-9]{2}-[0-9]{2}"
+_ISO_TIME = r"[0-9]{2}:[0-9]{2}:[0-9]{2}(\.[0-9]{1,9})?"
+_ISO_LENGTH = len("2024-01-31T14:30:00")
+SECOND = 10**6
+HOUR = 3600 * SECOND
 
 
-@dataclass
-class Times:
-    """A column of time, read.
+def parts_of(text: pl.Series) -> pl.DataFrame:
+    """Each cell's three parts of a date, its `clock` and `offset` in microseconds, and its `zone`.
 
-    Attributes:
-        cells: Floats with NaN for gaps if `kind` is "numbers", otherwise microseconds with `NO_TIME`.
-        kind: "numbers", "durations" or "dates".
-        time_unit: The unit that the column itself counted in, if it did.
-        date_order: The order of day, month and year that the column settled.
+    `order` is that of the parts, and null if the cell leaves it open. `hour` is null if there is no time.
     """
+    cell = pl.first().str.to_lowercase().str.replace_all(r"\s+", " ")
+    for pattern, plain in _REWRITES.items():
+        cell = cell.str.replace(pattern, plain)
+    parts = text.to_frame().select(cell.str.extract_groups(_STAMP).struct.unnest())
+    first = pl.col("a")
+    second = pl.col("b")
+    order = pl.when(first.str.contains("^[0-9]{4}$")).then(pl.lit("ymd"))
+    order = order.when(first.is_in(list(_MONTHS))).then(pl.lit("mdy"))
+    order = order.when(second.is_in(list(_MONTHS))).then(pl.lit("dmy"))
+    hour = _whole("hour")
+    hour = pl.when(pl.col("half").is_null()).then(hour).when(hour <= 12)
+    hour = hour.then(_whole("hour") % 12 + 12 * (pl.col("half") == "p"))
+    fraction = pl.col("fraction").str.pad_end(6, "0").str.head(6).cast(pl.Int64).fill_null(0)
+    clock = hour * HOUR + (_whole("minute") * 60 + _whole("second")) * SECOND + fraction
+    east = pl.col("east").cast(pl.Int64) * HOUR + _whole("east_minutes") * 60 * SECOND
+    named = pl.col("zone").replace_strict(_ZONES, default=None).cast(pl.Int64) * HOUR
+    return parts.with_columns(
+        pl.col("a", "b").replace(_MONTHS),
+        order=order,
+        clock=pl.when(clock <= 24 * HOUR).then(clock),
+        offset=pl.coalesce(pl.when(pl.col("sign") == "-").then(-east), east, named),
+    )
 
-    cells: NDArray[Any]
-    kind: str = "numbers"
-    time_unit: str | None = None
-    time_zone: str | None = None
-    whole_days: bool = False
-    date_order: str | None = None
 
-    @property
-    def dated(self) -> bool:
-        return self.kind == "dates"
+def _whole(part: str) -> pl.Expr:
+    return pl.col(part).cast(pl.Int64).fill_null(0)
 
-    def take(self) -> NDArray[Any]:
-        """Hands the cells over, so that their memory is freed when the taker has done with them."""
-        cells, self.cells = self.cells, self.cells[:0].copy()
-        return cells
 
-    def settled(self, layout: Layout) -> Layout:
-        """The layout for another column of times from the same rows."""
-        epoch = layout.epoch if self.dated else "no"
-        return replace(
-            layout, time_zone=self.time_zone, date_order=self.date_order or layout.date_order, epoch=epoch
+def _days(parts: pl.DataFrame, order: str) -> pl.Series:
+    """Each cell's date, null if there is no such day, when the open ones are read in `order`."""
+    spelt = [
+        pl.when(pl.col("order").fill_null(order) == name).then(pl.concat_str(*own, separator="-"))
+        for name, own in _ORDERS.items()
+    ]
+    iso = pl.coalesce(spelt).str.replace(r"^(69|[7-9].)-", "19$1-").str.replace(r"^(..)-", "20$1-")
+    iso = pl.when(iso.str.contains("^[0-9]{4}-")).then(iso)
+    return parts.select(iso.str.to_date("%Y-%m-%d", strict=False)).to_series()
+
+
+def possible_orders(columns: Iterable[pl.Series]) -> list[str]:
+    """The orders of day, month and year that fit the cells. They are read until only one is left."""
+    orders = list(_ORDERS)
+    seen: dict[str, list[pl.Series]] = {order: [] for order in orders}
+    for text in columns:
+        parts = parts_of(text.unique(maintain_order=True)).filter(
+            pl.col("order").is_null() & pl.col("a").is_not_null()
         )
+        days = {order: _days(parts, order) for order in orders}
+        # A cell that fits no order is an error of its own, and so is one that fits none that is left.
+        for fits in pl.DataFrame(days).select(pl.all().is_not_null()).unique(maintain_order=True).to_dicts():
+            orders = [order for order in orders if fits[order]] or orders
+        if len(orders) == 1:
+            return orders
+        for order in orders:
+            seen[order].append(days[order].drop_nulls().to_physical())
+    days = {order: pl.concat(seen[order]).to_numpy() for order in orders}
+    first, *others = days.values()
+    # A year-first reading of 31/01/24 nearly always exists, but it scatters a month over decades.
+    if "ymd" in days and len(first) and days["ymd"].max() - days["ymd"].min() > first.max() - first.min():
+        orders.remove("ymd")
+    return [order for order in orders if order == orders[0] or (days[order] != first).any()]
 
 
-def is_missing(cells: NDArray[Any]) -> NDArray[np.bool_]:
-    """Where an array of numbers or of microseconds has gaps."""
-    return cells == NO_TIME if cells.dtype.kind == "i" else np.isnan(cells)
-
-
-def time_cells(
-    table: Table, column: int, time_of_day: int | None, numbers: Numbers
-) -> NDArray[np.float64] | pl.Series:
-    """A column of numbers as an array, and any other as a series for `read_times`."""
-    sample = table.column(column, 0, 10_000).drop_nulls().head(30)
-    textual = sample.dtype in (pl.String, pl.Categorical, pl.Enum)
-    if sample.dtype == pl.Boolean:  # As words, they get the same error as they would in a file.
-        return table.column(column).cast(pl.String)
-    if not sample.dtype.is_temporal() and not (textual and usual_kind(sample) not in ("number", "gap")):
-        return numbers.read(column)
-    cells = table.column(column)
-    if textual:
-        cells = without_gaps(cells.cast(pl.String))
-        cells = cells.set(numbers.layout.is_missing(cells), None)
-    if time_of_day is None:
-        return cells
-    days = cells.cast(pl.String).str.replace(r"[T ]0?0:00(:00(\.0+)?)?$", "")
-    hours = table.column(time_of_day)
-    if hours.dtype == pl.Duration:
-        hours = (hours.dt.total_microseconds() * 1000).cast(pl.Time, strict=False)
-    hours = hours.dt.to_string("%H:%M:%S%.f") if hours.dtype == pl.Time else hours.cast(pl.String)
-    return days + " " + without_gaps(hours)
-
-
-def read_times(
-    cells: NDArray[np.float64] | pl.Series,
-    locate: Locator,
-    layout: Layout,
-    name: str,
-    notes: list[str],
-    owner: NDArray[np.int32] | None = None,
-    role: str = "time",
-) -> Times:
-    """What a column of time means. `name` is its header, `owner` each row's unit and `role` its option."""
-    if not isinstance(cells, pl.Series):
-        if (written := _dates_as_numbers(cells, layout, name, notes)) is None:
-            return _from_numbers(cells, locate, layout, name, notes)
-        cells = written
-    if cells.dtype == pl.Duration:
-        return Times(_filled(cells.dt.total_microseconds()), "durations")
-    if cells.dtype == pl.Time:
-        cells = cells.dt.to_string("%H:%M:%S%.f")
-    if cells.dtype == pl.String and usual_kind(cells.drop_nulls().head(30)) == "clock":
-        return Times(_filled(_durations(cells, locate, layout)), "durations")
-    if zone := getattr(cells.dtype, "time_zone", None):
-        return Times(_in_range(cells.dt.epoch("us"), locate), "dates", time_zone=layout.time_zone or zone)
-    if cells.dtype == pl.String:
-        if len(first := cells.is_not_null().arg_true()) and kind_of(cells[first[0]]) == "word":
-            _refuse_words(cells, first[0], locate, layout, role)
-        stamps = parse_stamps(cells, locate, layout.date_order, layout.time_zone)
-    else:
-        stamps = Stamps(cells)
-    if stamps.order is not None and layout.date_order is None:
-        notes.append(f"Read dates as {_ORDER_WORDS[stamps.order]}, the only order that fits.")
-    instants, zone = localise(stamps, layout.time_zone, owner, locate, notes)
-    whole_days = stamps.wall.dtype == pl.Date
-    if zone is None and not whole_days:
-        notes.append(
-            "The times have no zone, so a change of clocks is ignored. To count it, "
-            f"give {option('time_zone')}."
+def read_stamps(cells: Cells, text: pl.Series, time_zone: str | None) -> tuple[pl.Series, pl.Series]:
+    """The wall-clock times and their offsets, in microseconds."""
+    iso = _iso_stamps(text)
+    if iso is not None:
+        return iso
+    distinct = text.drop_nulls().unique(maintain_order=True)
+    rows = text.cast(pl.Enum(distinct)).to_physical()
+    parts = parts_of(distinct)
+    is_open = parts["order"].is_null() & parts["a"].is_not_null()
+    order, *others = cells.orders() if is_open.any() else ["ymd"]
+    days = _days(parts, order)
+    wall = days.dt.epoch("us") + parts["clock"]
+    how = f" in the order {order}" if is_open.any() else ""
+    cells.refuse(
+        wall.is_null().gather(rows), f"is not a date{how}. Correct it, or write it like 2024-01-31 14:30."
+    )
+    for other in others:
+        rival = _days(parts, other)
+        for at in (rival != days).arg_true():
+            both = " or ".join(f"{dates[at]:%d %B %Y}".lstrip("0") for dates in (days, rival))
+            advice = f"Give --date-order {order} or --date-order {other} (date_order= in Python)."
+            cells.refuse(rows == at, f"could be {both}. {advice}")
+    if time_zone is None:
+        cells.refuse(
+            (parts["zone"].is_not_null() & parts["offset"].is_null()).gather(rows),
+            f"has a zone that is unknown or names several places. Give {option('time_zone')}.",
         )
-    time_unit = "days" if whole_days else None
-    return Times(_in_range(instants, locate), "dates", time_unit, zone, whole_days, stamps.order)
+    return wall.gather(rows), parts["offset"].gather(rows)
 
 
-def _refuse_words(cells: pl.Series, at: int, locate: Locator, layout: Layout, role: str) -> None:
-    """Raises unless the cell is a date after all, in a spelling that sniffing does not know."""
-    try:
-        parse_stamps(cells.slice(at, 1), locate, layout.date_order or "dmy", "UTC")
-    except InputError:
-        raise InputError(
-            f"{locate(at)}: {shown(cells[at])} is neither a number nor a date such as 2024-01-31 14:30. "
-            f"Correct it, or name another column with {option(role)}."
-        ) from None
+def offsets_of(text: pl.Series) -> pl.Series:
+    """The different offsets from UTC that some cells state."""
+    iso = _iso_stamps(text)
+    return (iso[1] if iso else parts_of(text)["offset"]).drop_nulls().unique()
 
 
-def _filled(microseconds: pl.Series) -> NDArray[np.int64]:
-    return microseconds.fill_null(NO_TIME).to_numpy(writable=True)
-
-
-def _in_range(instants: pl.Series, locate: Locator) -> NDArray[np.int64]:
-    if len(outside := (~instants.is_between(clock.EARLIEST, clock.LATEST)).arg_true()):
-        raise InputError(
-            f"{locate(outside[0])}: the date is outside the years 1 to 9999. Correct or clear it."
-        )
-    return _filled(instants)
-
-
-def _from_numbers(
-    cells: NDArray[np.float64], locate: Locator, layout: Layout, name: str, notes: list[str]
-) -> Times:
-    """Plain ages, unless they are epoch times."""
-    epoch = layout.epoch
-    if epoch is None and not names.COUNTS & set(names.words(name)):
-        low, high = np.fmin.reduce(cells), np.fmax.reduce(cells)
-        start, end = _YEARS_2000_TO_2100
-        epoch = next((e for e, ticks in _EPOCHS.items() if start * ticks <= low and high < end * ticks), None)
-        if epoch is not None:
-            notes.append(
-                f"Read times as epoch times ({epoch} since 1970). If they are ages, "
-                f"give {option('epoch', 'no')}."
-            )
-    if epoch is None or epoch == "no":
-        return Times(cells)
-    if (outside := np.abs(cells) >= clock.LATEST / 1e6 * _EPOCHS[epoch]).any():
-        at = int(outside.argmax())
-        raise InputError(
-            f"{locate(at)}: {cells[at]:.0f} is past the year 9999 with {option('epoch', epoch)}."
-        )
-    gaps = np.isnan(cells)
-    cells[gaps] = 0.0
-    if epoch == "ns":
-        cells /= 1e3
-    counted_in = clock.time_unit_named("us" if epoch == "ns" else epoch)
-    instants = clock.to_elapsed(cells, counted_in)
-    instants[gaps] = NO_TIME
-    return Times(instants, "dates", counted_in if epoch in ("s", "ms") else None, layout.time_zone or "UTC")
-
-
-def _dates_as_numbers(
-    cells: NDArray[np.float64], layout: Layout, name: str, notes: list[str]
-) -> pl.Series | None:
-    """Dates that look like numbers: 20240131, 20240131143000, or a spreadsheet's 45322 under "Date"."""
-    found = set(names.words(name))
-    if layout.epoch is not None or found & names.COUNTS:
+def _iso_stamps(text: pl.Series) -> tuple[pl.Series, pl.Series] | None:
+    """The quick way, where every cell has the first one's form of ISO 8601."""
+    first = str(text.drop_nulls().first())
+    between = first[10:11] if first[10:11] in "T " else "T"
+    utc = "Z" * first.endswith("Z")
+    if not text.str.contains(_ISO_DATE + (between and between + _ISO_TIME + utc) + "$").all():
         return None
-    low, high = np.fmin.reduce(cells), np.fmax.reduce(cells)
-    way_out = f"If they are ages, give {option('epoch', 'no')}."
-    if found & names.DATES and low >= 25_569 and high < 73_051:  # 1970 to 2100
-        notes.append(
-            f"Read times as a spreadsheet's day numbers, which count from 30 December 1899. {way_out}"
-        )
-        days = pl.Series(cells, nan_to_null=True) - 25_569
-        moments = (days * 86_400_000).round().cast(pl.Int64).cast(pl.Datetime("ms"))
-        return moments.dt.date() if (days % 1 == 0).all() else moments
-    if found & {"time", "timestamp"} and low >= 36_526 and high < 54_789:  # 2000 to 2050
-        notes.append(
-            f"Read times such as {low:.0f} as ages. If they are a spreadsheet's day numbers, format them as "
-            "dates or name their column 'Date'."
-        )
-    for scale, spelling in ((1, "%Y%m%d"), (10**4, "%Y%m%d%H%M"), (10**6, "%Y%m%d%H%M%S")):
-        if low >= 19_700_101 * scale and high < 21_000_101 * scale:
-            numbers = pl.Series(cells, nan_to_null=True)
-            moments = numbers.cast(pl.Int64).cast(pl.String).str.to_datetime(spelling, strict=False)
-            if moments.null_count() == numbers.null_count() and (numbers % 1 == 0).all():
-                notes.append(f"Read times such as {low:.0f} as dates. {way_out}")
-                return moments.dt.date() if scale == 1 else moments
-    return None
-
-
-def _durations(text: pl.Series, locate: Locator, layout: Layout) -> pl.Series:
-    """Hours:minutes:seconds as microseconds."""
-    parts = text.str.replace(",", ".").str.extract_groups(
-        r"^([0-9]{1,7}):([0-5][0-9])(?::([0-5][0-9](?:\.[0-9]+)?))?$"
-    )
-    hours, minutes, seconds = (part.cast(pl.Float64) for part in parts.struct.unnest())
-    if layout.time_unit is None and not (hours >= 24).any():
-        at = text.is_not_null().arg_true()[0]
-        raise InputError(
-            f"{locate(at)}: {shown(text[at])} could be a time of day, "
-            "which needs a column of dates beside it. "
-            f"If it is hours:minutes:seconds of age, give {option('time_unit')}."
-        )
-    if len(wrong := (hours.is_null() & text.is_not_null()).arg_true()):
-        raise InputError(f"{locate(wrong[0])}: {shown(text[wrong[0]])} is not a duration such as 125:30:00.")
-    return ((hours * 60 + minutes) * 60).cast(pl.Int64) * 10**6 + (seconds.fill_null(0) * 1e6).round().cast(
-        pl.Int64
-    )
-
-
-def instant_of(when: Any, time_zone: str | None) -> int:
-    """A date, datetime, text or epoch time as microseconds since 1970 UTC, local to `time_zone`."""
-    text = when.isoformat() if isinstance(when, datetime.date) else str(when).strip()
-    cells: Any = pl.Series([text])
-    if (number := cells.cast(pl.Float64, strict=False)).is_finite().any():
-        cells = number.to_numpy(writable=True)
-    try:
-        times = read_times(cells, lambda _: "", Layout(time_zone=time_zone), "", [])
-    except InputError:
-        times = None
-    if times is None or not times.dated:
-        raise InputError(
-            f"The fleet is dated, and {shown(text)} does not name one moment. "
-            "Write it like 2024-01-31 or 2024-01-31T14:30."
-        )
-    if times.time_zone is not None and time_zone is None and isinstance(cells, pl.Series):
-        raise InputError(
-            f"{shown(text)} has a zone but the readings have none. Leave it out, "
-            f"or give {option('time_zone')}."
-        )
-    return int(times.cells[0])
+    # Polars is ten times slower with a fraction in the format.
+    spelling = "%Y-%m-%d" + (between and f"{between}%H:%M:%S")
+    wall = text.str.head(_ISO_LENGTH).str.to_datetime(spelling, strict=False, cache=False).dt.epoch("us")
+    if wall.null_count() > text.null_count():
+        return None
+    if (text.str.len_bytes() > _ISO_LENGTH + 1).any():
+        fraction = text.str.slice(_ISO_LENGTH, 7).str.strip_suffix("Z").cast(pl.Float64, strict=False)
+        wall += (fraction.fill_null(0) * SECOND).round().cast(pl.Int64)
+    return wall, wall * 0 if utc else wall.clear(len(wall))

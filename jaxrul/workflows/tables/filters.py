@@ -1,78 +1,64 @@
-"""Which rows count: those that the user picks, and those that no quality flag marks as bad."""
+"""The rows that the user picks, by `where` and by `measure`."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
 import polars as pl
-from numpy.typing import NDArray
 
 from ..errors import InputError, NoRows
-from ..notes import counted, listed, option, shown
-from . import names
-from .contents import Contents
-from .table import Layout, Table
-
-YES, NO = ("true", "yes", "y", "t", "1", "1.0", "wahr"), ("false", "no", "n", "f", "0", "0.0", "falsch")
-_OPC_GOOD, _OPC_UNCERTAIN = 192, 64  # OPC's quality codes are bad below 64 and good from 192.
+from ..notes import listed, option, shown
+from .cells import folded, is_text
+from .layout import Layout
+from .numbers import rough
+from .table import Table, scan
 
 
-def picked_rows(table: Table, layout: Layout) -> Table | InputError:
-    """The table with only the rows that `layout.where` keeps. If none is, the refusal that says why."""
-    contents = Contents(table, layout)
-    for name, wanted in layout.conditions.items():
-        column = contents.find(name, option("where"))
-        if not contents.is_plain(column):
-            raise InputError(f"{table.title}: {option('where')} needs text or numbers, unlike {shown(name)}.")
-        cells = table.column(column).cast(pl.String).fill_null("")
-        distinct = cells.unique(maintain_order=True)
-        spellings = pl.concat([_spellings(distinct, text) for text in wanted])
-        if not len(spellings):
-            return NoRows(
-                f"{table.title} has no row where {shown(name)} is {' or '.join(map(shown, wanted))}. "
-                f"The column holds {listed(distinct.head(1000)) or 'nothing'}."
+def with_measure(tables: Sequence[Table], layout: Layout) -> Layout:
+    """The layout that reads `layout.measure` from tables with one header: as a column, or as some rows."""
+    table = tables[0]
+    wanted = str(layout.measure).strip().lower()
+    if wanted in (name.strip().lower() for name in table.header.values()):
+        if layout.value is not None:
+            raise InputError(f"The measure {shown(wanted)} is a column, so leave out {option('value')}.")
+        return replace(layout, value=layout.measure)
+    for frame in scan(tables, [key for key, dtype in table.types.items() if is_text(dtype)]):
+        found = [table.name(column.name) for column in frame if wanted in folded(column.unique())]
+        if len(found) > 1:
+            raise InputError(
+                f"{table.title}: the measure {shown(wanted)} is named in each of {listed(found)}."
             )
-        kept = cells.is_in(spellings.implode()).arg_true()
-        table = replace(
-            table,
-            cells=table.cells.filter(pl.nth(column).cast(pl.String).fill_null("").is_in(spellings.implode())),
-            height=len(kept),
-            rows=kept + table.rows if isinstance(table.rows, int) else table.rows.gather(kept),
-        )
-    return table
-
-
-def _spellings(cells: pl.Series, wanted: str) -> pl.Series:
-    """The cells that say `wanted`: to the letter if any does, else in another case or as the same number."""
-    text = cells.str.strip_chars()
-    if (exact := text == wanted).any():
-        return cells.filter(exact)
-    numbers, number = (
-        some.str.replace(",", ".").cast(pl.Float64, strict=False) for some in (text, pl.Series([wanted]))
+        if found:
+            return replace(layout, where={**layout.where, found[0]: layout.measure})
+    raise NoRows(
+        f"{table.title} has no measure {shown(layout.measure)}, as a column or in one. "
+        f"Its columns are {listed(map(table.name, table.header))}."
     )
-    return cells.filter((text.str.to_lowercase() == wanted.lower()) | (numbers == number).fill_null(False))
 
 
-def bad_rows(contents: Contents, spare: list[int], notes: list[str]) -> NDArray[np.uint32]:
-    """The rows that a quality flag among the `spare` columns marks as bad. Adds to `notes`."""
-    found = [np.zeros(0, np.uint32)]
-    for column in spare:
-        name = contents.names[column]
-        if (meaning := names.quality_meaning(name)) is None:
-            continue
-        cells = contents.table.column(column).cast(pl.String)
-        distinct = cells.unique().drop_nulls()
-        text = distinct.str.strip_chars().str.to_lowercase()
-        bad = text.str.contains("^(bad|invalid)")
-        if meaning != "quality":
-            bad |= text.is_in(NO if meaning == "good" else YES)
-        elif ((codes := text.cast(pl.UInt8, strict=False)) == _OPC_GOOD).any():
-            bad |= (codes < _OPC_UNCERTAIN).fill_null(False)
-        else:
-            bad |= text == "false"
-        if len(rows := cells.is_in(distinct.filter(bad).implode()).arg_true()):
-            notes.append(
-                f"Took {counted(len(rows), 'row')} that column {shown(name)} marks as bad for gaps "
-                f"(first: {contents.table.locator(column)(rows[0])})."
-            )
-            found.append(rows.to_numpy())
-    return np.concatenate(found)
+def picked(tables: Sequence[Table], layout: Layout) -> tuple[list[Table], NoRows]:
+    """Tables with one header, less the rows that `where` leaves out, and the refusal if none is left."""
+    conditions = {}
+    refusal = None
+    for name, wanted in layout.where.items():
+        key = tables[0].find(name, option("where"))
+        spellings, seen = _spellings(tables, key, wanted)
+        conditions[key] = pl.col(key).cast(pl.String).fill_null("").str.strip_chars().is_in(spellings)
+        if not spellings:
+            refusal = f"where {shown(name)} is {' or '.join(map(shown, wanted))}. The column holds {seen}"
+    tables = [replace(table, picked=conditions) for table in tables]
+    return tables, NoRows(f"{tables[0].title} has no row {refusal or 'that meets every condition'}.")
+
+
+def _spellings(tables: Sequence[Table], key: str, wanted: list[str]) -> tuple[list[str], str]:
+    """The cells that say what is wanted: to the letter if any does, else in another case or as the same
+    number. With them comes a list of what the column holds."""
+    cells = pl.Series(dtype=pl.String)
+    for frame in scan(tables, [key]):
+        found = frame[key].unique(maintain_order=True).cast(pl.String).fill_null("").str.strip_chars()
+        cells = cells.append(found).unique(maintain_order=True)
+        if all(text in cells for text in wanted):
+            break
+    spellings = [text for text in wanted if text in cells]
+    absent = pl.Series([text for text in wanted if text not in cells], dtype=pl.String)
+    alike = folded(cells).is_in(folded(absent).to_list()) | rough(cells).is_in(rough(absent).to_list())
+    return [*spellings, *cells.filter(alike)], listed(cells.head(1000)) or "nothing"

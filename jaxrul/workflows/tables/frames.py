@@ -1,9 +1,10 @@
-"""Tables from arrays and data frames in memory. Neither pandas nor PyArrow is ever imported."""
+"""Tables from arrays and data frames. Neither pandas nor PyArrow is ever imported."""
 
 import re
 import sys
-from collections.abc import Iterable, Mapping
-from dataclasses import replace
+import uuid
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,18 +12,70 @@ import polars as pl
 
 from ...forks import check_not_forked
 from ..errors import InputError
-from .storage import with_plain_types
-from .table import Table
+from .table import ROW, Block, Table, keyed
 
-_UNKNOWN_TO_POLARS = r"decimal256|tz="
+BLOCK_ROWS = 2**20
+
+_LABEL_BYTES = 256  # Longer cells are images, waveforms and the like.
+_EMPTY_TYPES = {"i": pl.Int64, "u": pl.Int64, "f": pl.Float64, "m": pl.Duration, "M": pl.Datetime}
 _CONVERSION_ERRORS = (
-    InputError,
     TypeError,
     ValueError,
-    NotImplementedError,
+    OverflowError,
     pl.exceptions.PolarsError,
     pl.exceptions.PanicException,
 )
+
+
+def table_of(
+    cells: pl.LazyFrame,
+    header: Iterable[str],
+    height: int,
+    source: str = "",
+    first: int = 0,
+    unreadable: Mapping[str, str] | None = None,
+) -> Table:
+    """A table of typed columns, whose rows are numbered from `first`. Odd types are refused only if used."""
+    unreadable = dict(unreadable or {})
+    columns = {}
+    for key, dtype in keyed(cells.collect_schema().dtypes()).items():
+        column = pl.nth(int(key) - 1)
+        if "pandas.period" in str(dtype):
+            unreadable[key] = "it holds pandas' periods. Convert them with .dt.to_timestamp()."
+        elif hasattr(dtype, "ext_name"):
+            column = column.ext.storage()
+            dtype = dtype.ext_storage()
+        if dtype == pl.Binary:
+            if cells.head(10).select(column.bin.size().max() > _LABEL_BYTES).collect().item():
+                unreadable[key] = f"it holds binary data, of over {_LABEL_BYTES} bytes in a cell."
+            column = column.map_batches(_decoded, pl.String, is_elementwise=True)
+        elif dtype.is_nested() or dtype.is_object() or _is_too_long(dtype):
+            unreadable[key] = f"its type, {dtype}, cannot be read. Save it as numbers, text or timestamps."
+        columns[key] = pl.lit(None) if key in unreadable else column
+    cells = cells.with_columns(pl.lit(None).alias("")).select(pl.nth(-1), **columns).drop("")
+
+    def blocks() -> Iterator[Block]:
+        for start in range(0, max(height, 1), BLOCK_ROWS):
+            yield Block(cells.slice(start, BLOCK_ROWS).with_row_index(ROW, first + start))
+
+    return Table(keyed(header), cells.collect_schema(), blocks, height, source, unreadable=unreadable)
+
+
+def _is_too_long(dtype: pl.DataType) -> bool:
+    return isinstance(dtype, pl.Decimal) and dtype.precision > 38
+
+
+def _decoded(cells: pl.Series) -> pl.Series:
+    """Text that was stored without saying so, or else UUIDs, or else hexadecimal digits."""
+
+    def spelt(cell: bytes) -> str:
+        text = cell.decode(errors="replace")
+        if text.isprintable() and "\ufffd" not in text:
+            return text
+        return str(uuid.UUID(bytes=cell)) if len(cell) == 16 else cell.hex()
+
+    distinct = cells.drop_nulls().unique()
+    return cells.replace_strict(distinct, list(map(spelt, distinct)), default=None, return_dtype=pl.String)
 
 
 def table_from_arrays(columns: Mapping[str, Any]) -> Table:
@@ -34,72 +87,49 @@ def table_from_arrays(columns: Mapping[str, Any]) -> Table:
         found = ", ".join(f"{name} has {length:,}" for name, length in lengths.items())
         raise InputError(f"The columns need one entry for each reading, but {found}.")
     height = next(iter(lengths.values()), 1)
-    cells = {
-        str(at): column if name in lengths else column.new_from_index(0, height)
-        for at, (name, column) in enumerate(series.items())
-    }
-    return with_plain_types(Table(pl.DataFrame(cells), tuple(series), height))
+    cells = (own if name in lengths else own.new_from_index(0, height) for name, own in series.items())
+    return table_of(pl.LazyFrame(keyed(cells)), series, height)
 
 
-def table_from_frame(frame: Any) -> Table:
+def table_from_frame(frame: Any, first: int = 0) -> Table:
     """A table of a Polars, pandas or Arrow frame, or of a mapping from names to columns."""
     check_not_forked()
     if isinstance(frame, Mapping):
         return table_from_arrays({str(name): column for name, column in frame.items()})
     if isinstance(frame, pl.LazyFrame):
         frame = frame.collect()
-    if isinstance(frame, pl.DataFrame):
-        return with_plain_types(Table(frame, tuple(frame.columns), frame.height))
     if hasattr(frame, "iloc") and hasattr(frame, "columns"):
-        return _from_pandas(frame)
-    if hasattr(frame, "column_names") and hasattr(frame, "columns"):
-        return _from_columns(tuple(frame.column_names), frame.columns, len(frame))
-    if hasattr(frame, "__arrow_c_stream__") or hasattr(frame, "__arrow_c_array__"):
-        return table_from_frame(_from_arrow_stream(frame))
-    raise InputError(
-        f"Expected a pandas, Polars or Arrow table, not {type(frame).__name__}. "
-        "Use read_fleet for a file and Fleet.from_arrays for arrays."
-    )
-
-
-def _from_arrow_stream(stream: Any) -> Any:
-    """The whole of a stream: as Arrow's own table if possible, since Polars refuses some of its types."""
-    arrow = sys.modules.get("pyarrow")
-    try:
-        return pl.DataFrame(stream) if arrow is None else arrow.table(stream)
-    except _CONVERSION_ERRORS as error:
+        index = frame.index
+        timed = index.dtype.kind in "Mm" or str(index.dtype).startswith("period")
+        if timed or any(name is not None and name not in frame.columns for name in index.names):
+            frame = frame.rename_axis("timestamp") if index.names == [None] else frame
+            frame = frame.reset_index(allow_duplicates=True)
+        unnamed = list(frame.columns) == list(range(frame.shape[1]))
+        columns = [("" if unnamed else str(name), column) for name, column in frame.items()]
+    elif isinstance(frame, pl.DataFrame):
+        columns = list(frame.to_dict().items())
+    elif hasattr(frame, "column_names") and hasattr(frame, "columns"):
+        columns = list(zip(frame.column_names, frame.columns, strict=True))
+    elif _is_arrow(frame):  # As Arrow's own table if possible, since Polars refuses some of its types.
+        return table_from_frame(getattr(sys.modules.get("pyarrow"), "table", pl.DataFrame)(frame), first)
+    else:
         raise InputError(
-            f"The Arrow stream cannot be read ({_first_line(error)}). Collect it with pyarrow.table first."
-        ) from None
-
-
-def _from_pandas(frame: Any) -> Table:
-    index = frame.index
-    timed = index.dtype.kind in "Mm" or str(index.dtype).startswith("period")
-    if timed or any(name is not None and name not in frame.columns for name in index.names):
-        frame = frame.rename_axis("timestamp") if index.names == [None] else frame
-        frame = frame.reset_index(allow_duplicates=True)
-    names = tuple(map(str, frame.columns))
-    table = _from_columns(names, (frame.iloc[:, at] for at in range(len(names))), len(frame))
-    unnamed = list(frame.columns) == list(range(len(names)))
-    return replace(table, names=None) if unnamed else table
-
-
-def _from_columns(names: tuple[str, ...], columns: Iterable[Any], height: int) -> Table:
-    """A table in which a column that cannot be converted is refused only if it is used."""
-    cells, unreadable = {}, {}
-    for at, (name, column) in enumerate(zip(names, columns, strict=True)):
+            f"Expected a pandas, Polars or Arrow table, not {type(frame).__name__}. "
+            "Use read_fleet for a file and Fleet.from_arrays for arrays."
+        )
+    cells = {}
+    unreadable = {}
+    for key, (name, column) in keyed(columns).items():
         try:
-            cells[str(at)] = as_series(name, column)
+            cells[key] = as_series(name, column)
         except _CONVERSION_ERRORS as error:
-            cells[str(at)] = pl.repeat(None, height, eager=True)
-            own = isinstance(error, InputError)
-            unreadable[at] = str(error) if own else f"its type cannot be read ({_first_line(error)})."
-    return with_plain_types(Table(pl.DataFrame(cells), names, height, unreadable=unreadable))
+            cells[key] = pl.repeat(None, len(frame), eager=True)
+            unreadable[key] = str(error).partition("\n")[0]
+    return table_of(pl.LazyFrame(cells), (name for name, _ in columns), len(frame), "", first, unreadable)
 
 
-def _first_line(error: BaseException) -> str:
-    return str(error).partition("\n")[0].rstrip(".")
+def _is_arrow(data: object) -> bool:
+    return hasattr(data, "__arrow_c_stream__") or hasattr(data, "__arrow_c_array__")
 
 
 def _is_scalar(column: Any) -> bool:
@@ -112,7 +142,7 @@ def as_series(name: str, column: Any) -> pl.Series:
         return column
     if hasattr(column, "isna") and getattr(column, "ndim", 0) == 1:
         return _from_pandas_column(name, column)
-    if hasattr(column, "__arrow_c_stream__") or hasattr(column, "__arrow_c_array__"):
+    if _is_arrow(column):
         return _from_arrow_column(name, column)
     if isinstance(column, np.ma.MaskedArray) and column.ndim == 1:
         return as_series(name, column.data).scatter(np.flatnonzero(np.ma.getmaskarray(column)), None)
@@ -136,16 +166,14 @@ def as_series(name: str, column: Any) -> pl.Series:
 
 
 def _from_arrow_column(name: str, column: Any) -> pl.Series:
-    kind = getattr(column, "type", None)
     # Polars panics at wide decimals and at zones such as +05:30, also inside another type.
-    if str(kind).startswith("dictionary") and re.search(_UNKNOWN_TO_POLARS, str(kind)):
-        return _from_arrow_column(name, column.cast(column.type.value_type))
-    if getattr(kind, "num_fields", 0) and re.search(_UNKNOWN_TO_POLARS, str(kind)):
-        raise InputError(f"{name} needs one entry for each reading, but its type is {kind}.")
-    if str(kind).startswith("decimal256"):
-        return pl.Series(column.cast("float64"))
+    kind = getattr(column, "type", None)
     if zone := getattr(kind, "tz", None):
         return _shown_in(pl.Series(column.cast("timestamp[us]", safe=False)), zone)
+    if str(kind).startswith("decimal256"):
+        return pl.Series(column.cast("float64"))
+    if re.search("decimal256|tz=", str(kind)):
+        raise InputError(f"{name} has the type {kind}, which cannot be read. Cast it to a simpler one.")
     return pl.Series(column)
 
 
@@ -163,32 +191,25 @@ def _from_pandas_column(name: str, column: Any) -> pl.Series:
         return _shown_in(pl.Series(column.to_numpy(dtype="datetime64[us]")), zone)
     if isinstance(column.dtype, np.dtype) and column.dtype.kind != "O":
         return as_series(name, column.to_numpy())
-    return from_objects(column.to_numpy(dtype=object, na_value=None).tolist())
+    cells = from_objects(column.to_numpy(dtype=object, na_value=None).tolist())
+    # Chunks and partitions of one table must have the same types, also where they have no cells.
+    kind = getattr(column.dtype, "categories", column).dtype.kind
+    return cells.cast(_EMPTY_TYPES.get(kind, pl.String)) if cells.dtype == pl.Null else cells
 
 
 def from_objects(cells: list[Any]) -> pl.Series:
     """Cells of one type keep it. A mixture becomes text, which the readers of numbers and dates judge."""
     kinds = set(map(type, cells)) - {type(None)}
     if any(kind.__name__ == "Period" for kind in kinds):  # Polars would take pandas' count since 1970.
-        return _period_starts(cells)
+        # NaT and NaN are the cells that differ from themselves.
+        starts = from_objects([cell.start_time if cell and cell == cell else None for cell in cells])
+        return starts.dt.date() if (starts.dt.truncate("1d") == starts).all() else starts
     if len(kinds) <= 1:
-        try:
+        with suppress(*_CONVERSION_ERRORS):
             series = pl.Series(cells)
             if series.dtype != pl.Object:
                 return series
-        except (TypeError, ValueError, OverflowError, pl.exceptions.PolarsError):
-            pass
     missing = (cell is None or (isinstance(cell, float) and cell != cell) for cell in cells)
     return pl.Series(
         [None if gap else str(c) for c, gap in zip(cells, missing, strict=True)], dtype=pl.String
     )
-
-
-def _period_starts(cells: list[Any]) -> pl.Series:
-    """When each of pandas' periods begins: as a date, unless some begin within a day."""
-    # NaT and NaN are the cells that differ from themselves.
-    starts = {cell: getattr(cell, "start_time", cell) if cell == cell else None for cell in set(cells)}
-    moments = from_objects([starts[cell] for cell in cells])
-    if moments.dtype == pl.Datetime and (moments.dt.truncate("1d") == moments).all():
-        return moments.dt.date()
-    return moments

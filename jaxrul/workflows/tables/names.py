@@ -44,15 +44,14 @@ _SERIES = _set("channel sensor signal position location point axis side phase ta
 _REPLICATE = _set("replicate replication rep repeat repetition trial run")
 _PERSON = _set("operator inspector technician user")
 _FLAG = _set("status state flag quality qc error fault")
-_QUALITY = {"good": "good", "valid": "good", "validity": "good", "quality": "quality"}
-_QUALITY |= dict.fromkeys(("bad", "invalid", "questionable"), "bad")
+_QUALITY = {"good": "good valid validity", "bad": "bad invalid questionable", "quality": "quality"}
 _LETTERS = {"t": "time", "ts": "time", "h": "time", "y": "value", "val": "value"}
 # Chinese has no spaces, so its words are looked for inside the name.
 _CHINESE = {
-    "other": ("阈值", "安装", "备注"),
-    "time": ("时间", "日期", "小时", "循环", "周期", "天数"),
-    "value": ("值", "磨损", "退化", "容量", "振动", "读数", "电流"),
-    "unit": ("设备", "编号", "单元", "样本", "序列号", "部件"),
+    "other": "阈值|安装|备注",
+    "time": "时间|日期|小时|循环|周期|天数",
+    "value": "值|磨损|退化|容量|振动|读数|电流",
+    "unit": "设备|编号|单元|样本|序列号|部件",
 }
 MEASURES = _set(
     "mm um µm μm nm cm km in inch mil mils % pct ppm °c degc °f mm/s m/s m/s2 ma mv v ah mah ohm "
@@ -78,12 +77,12 @@ def role_of(name: str) -> str | None:
     if not found or found & (_CONSTANT | _REMARK) or quality_meaning(name):
         return "other"
     for role, parts in _CHINESE.items():
-        if any(part in name for part in parts):
+        if re.search(parts, name):
             return role
     if found & _TIME:
         return "time"
     if found & _VALUE:
-        return "other" if found & {"id", "no", "number", "unit", "units"} else "value"
+        return "other" if found & _set("id no number unit units") else "value"
     if found <= _THING | _IDENTIFIER or (found & {"id", "serial"} and not any(map(str.isdigit, found))):
         return "unit"
     return _LETTERS.get(bare(name))
@@ -92,7 +91,8 @@ def role_of(name: str) -> str | None:
 def quality_meaning(name: str) -> str | None:
     """For a flag on the reading: "good" or "bad" if true means that, or "quality" if the cells say which."""
     found = set(words(name)) - _set("is data value reading signal flag code opc status")
-    return _QUALITY.get(found.pop()) if len(found) == 1 else None
+    meanings = (meaning for meaning, own in _QUALITY.items() if len(found) == 1 and found <= _set(own))
+    return next(meanings, None)
 
 
 def is_flag(name: str) -> bool:
@@ -114,6 +114,11 @@ def names_series(name: str) -> bool:
 def names_replicates(name: str) -> bool:
     """Whether a column tells apart readings of the same thing: by their number, or by who took them."""
     return bool((_REPLICATE | _PERSON) & set(words(name)))
+
+
+def names_failures(name: str) -> bool:
+    """Whether a column says when each unit failed."""
+    return set(words(name)) - _set("at on date time age") == {"failed"}
 
 
 def names_a_thing(name: str) -> bool:

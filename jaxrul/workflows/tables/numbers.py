@@ -1,24 +1,22 @@
-"""Columns of numbers, with either decimal mark and any thousands separator, and gaps among them."""
+"""Numbers in text, with either decimal mark, any thousands separator and a unit of measure."""
 
 import shlex
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 
-import numpy as np
 import polars as pl
-from numpy.typing import NDArray
 
-from ..errors import InputError
-from ..notes import counted, listed, option, shown
-from .cells import BOUND, GAPS, MEASURED
-from .table import Layout, Table
+from ..notes import Note, listed, option, shown
+from .cells import BOUND, MEASURED, Cells, folded, is_text, without_gaps
 
-_LONGEST_GAP = max(len(gap.encode()) for gap in GAPS)
-_MARKS = {".": "point", ",": "comma"}
 _OTHER = {".": ",", ",": "."}
 _TYPESET = dict(zip("−’\u00a0\u202f\u2009０１２３４５６７８９．－＋", "-'   0123456789.-+", strict=True))
 _EITHER_WAY = r"^[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}$"  # 1,234 is a thousand or one and a bit.
 # "I/O Timeout" and "Error 12" are states. "O.5" and "1..5" are slips, and are refused.
-_STATE = r"^[^0-9]*$|^[^0-9]*\pL\pL|^#|^\pL-?[0-9]+$"
-_LONG_CHUNK = 10_000
+_STATE = r"^\D*$|^\D*\pL\pL|^#|^\pL-?[0-9]+$"
+_SUFFIXED = r"^[^\pL#]*[0-9]\s?[\pL%°‰][^0-9]*[23]?$"
+_ZERO = r"^[+-]?0*[.,]?0*$"
+_GLANCE = 200  # Cells that are looked at first, since they nearly always settle a question.
 
 
 def _spelling(mark: str) -> str:
@@ -28,233 +26,162 @@ def _spelling(mark: str) -> str:
     return rf"^[+-]?(({grouped}|[0-9]+)([{mark}][0-9]*)?|[{mark}][0-9]+)([eE][+-]?[0-9]+)?$"
 
 
-def without_gaps(text: pl.Series) -> pl.Series:
-    """Text without stray spaces, and null where it says that there is no value."""
-    text = text.str.strip_chars()
-    if (text.str.len_bytes() > _LONGEST_GAP).all():
-        return text
-    return text.set(text.str.to_lowercase().is_in(GAPS).fill_null(False), None)
+def rough(cells: pl.Series) -> pl.Series:
+    """Cells as numbers where that is easy, and otherwise null. For inference, not for reading."""
+    cell = pl.first()
+    if not cells.dtype.is_numeric():
+        cell = cell.cast(pl.String).str.strip_chars().str.replace(",", ".", literal=True)
+    return cells.to_frame().select(cell.cast(pl.Float64, strict=False).fill_nan(None)).to_series()
 
 
-def _tidy(text: pl.Series) -> pl.Series:
-    text = text.str.replace_many(list(_TYPESET), list(_TYPESET.values()))
-    return without_gaps(text)
+def proven_mark(frames: Iterable[pl.DataFrame]) -> str | None:
+    """The decimal mark of the first cell, row by row, that can be read with only one."""
+    for frame in frames:
+        for rows in (frame.head(_GLANCE), frame.slice(_GLANCE)):
+            text = pl.concat_list(pl.all()).explode().str.extract(r"^[ <>=≤≥+−-]*([0-9.,' ]*[0-9])")
+            point, comma = (text.str.contains(_spelling(mark)) for mark in _OTHER)
+            for is_point in rows.select(point.filter(point != comma)).to_series():
+                return "." if is_point else ","
+    return None
 
 
-def _evidence(text: pl.Series) -> dict[str, int]:
-    """For each decimal mark, the first cell that can be read with that mark only."""
-    fits = {mark: text.str.contains(_spelling(mark)) for mark in _MARKS}
-    only = {mark: (fits[mark] & ~fits[_OTHER[mark]]).arg_true() for mark in _MARKS}
-    return {mark: cells[0] for mark, cells in only.items() if len(cells)}
+def usual_mark(frames: Iterable[pl.DataFrame], separator: str | None) -> str | None:
+    """Without proof, cells such as 1.234 have decimals if their mark is the usual one for the separator."""
+    usual = "," if separator == ";" else "."
+    patterns = [f"[{_OTHER[usual]}]", r"[.,][0-9]{2}0$", r"^[+-]?[1-9][0-9]*$"]
+    found = [[frame.unpivot()["value"].str.contains(one).any() for one in patterns] for frame in frames]
+    unusual, rounded, whole = map(any, zip(*found, strict=True))
+    # Whoever writes 1.500 for one and a half also writes 750.000, never 750.
+    return None if unusual or (rounded and whole) else usual
 
 
-def mixed_measures(place: str, measure: str, earlier: str) -> InputError:
-    """The refusal of a cell whose unit of measure is not that of the cells before it."""
-    return InputError(
-        f"{place}: this is in {shown(measure)} but earlier cells are in {shown(earlier)}. "
-        "Write them all in one unit of measure."
-    )
-
-
+@dataclass(frozen=True)
 class Numbers:
-    """Reads the numbers of one table, whose columns settle each other's decimal mark.
+    """How a column's numbers are written.
 
     Attributes:
-        bounds: For each column of readings that has cells such as <0.05, their rows.
-        measures: Each unit of measure that the readings' cells carry, and where it is first seen.
+        missing: The user's codes for a gap.
+        measure: The unit of measure in every cell, if they have one.
+        wordy: Whether most cells are words, which then cannot be taken for a sensor's states.
     """
 
-    def __init__(self, table: Table, layout: Layout, columns: list[int], notes: list[str]) -> None:
-        self.table, self.layout, self.columns, self.notes = table, layout, columns, notes
-        self.decimal = layout.decimal
-        self.bounds: dict[int, NDArray[np.uint32]] = {}
-        self.measures: dict[str, str] = {}
-        self._marks: set[str] | None = None
-        self._gaps: dict[str, int] = {}
+    missing: Sequence[str]
+    measure: str | None = None
+    wordy: bool = False
 
-    def readings(self, columns: list[int]) -> NDArray[np.float64]:
-        """Columns of readings, end to end. Words for a state and the user's codes are gaps too."""
-        parts = [self.read(column, readings=True) for column in columns]
-        if self._gaps:
-            self.notes.append(
-                f"Took {counted(sum(self._gaps.values()), 'cell')} for gaps ({listed(self._gaps, 5)})."
-            )
-        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+    @staticmethod
+    def inferred(sample: pl.Series, missing: Sequence[str]) -> "Numbers":
+        if not is_text(sample.dtype) or _cast(sample.cast(pl.String)) is not None:
+            return Numbers(missing)
+        text = without_gaps(sample, missing).drop_nulls()
+        words = text.str.contains(_STATE) & rough(text).is_null()
+        text = text.filter(~words & ~text.str.contains(_ZERO))
+        measures = text.filter(text.str.contains(_SUFFIXED)).str.extract(MEASURED, 2).drop_nulls()
+        usual = 2 * len(measures) >= max(len(text), 1) or "%" in measures
+        mostly = words.sum() > (~words).sum() or words.sum() == (~words).sum() == 1
+        return Numbers(missing, measures[0] if usual else None, mostly)
 
-    def read(self, column: int, readings: bool = False) -> NDArray[np.float64]:
-        """A column as finite numbers, with NaN for gaps."""
-        numbers = np.empty(self.table.height)
-        for start, cells in self.table.batches(column):
-            if cells.dtype in (pl.String, pl.Categorical, pl.Enum):
-                numbers[:] = self._from_text(column, readings).to_numpy()
-                break
-            if not cells.dtype.is_numeric() and cells.null_count() < len(cells):
-                at = cells.is_not_null().arg_true()[0]
-                raise InputError(
-                    f"{self.table.locator(column)(start + at)}: {shown(cells[at])} is not a number."
-                )
-            # A file's row groups are copied one by one, since joining them first would be a second copy.
-            chunks = cells.get_chunks() if len(cells) > _LONG_CHUNK * cells.n_chunks() else [cells]
-            np.concatenate(
-                [chunk.cast(pl.Float64).to_numpy() for chunk in chunks],
-                out=numbers[start : start + len(cells)],
-            )
-        for code in self.layout.gap_codes if readings else ():
-            number = pl.Series([code]).cast(pl.Float64, strict=False)
-            if self.table.types[column] == pl.Float32:
-                number = number.cast(pl.Float32)
-            if (coded := numbers == number.to_numpy()[0]).any():
-                numbers[coded] = np.nan
-                self._gaps[code] = self._gaps.get(code, 0) + int(np.count_nonzero(coded))
-        if (infinite := np.isinf(numbers)).any():
-            at = int(infinite.argmax())
-            raise InputError(
-                f"{self.table.locator(column)(at)}: {shown(self.table.column(column, at, 1)[0])} is "
-                "infinite. "
-                "Correct it, or leave the cell empty to skip it."
-            )
-        return numbers
-
-    def _from_text(self, column: int, readings: bool) -> pl.Series:
-        cells = self.table.column(column).cast(pl.String)
-        if self.layout.gap_codes:
-            coded = self.layout.is_missing(cells)
+    def read(self, cells: Cells) -> pl.Series:
+        """Finite numbers, with null for gaps."""
+        numbers = self._plain(cells)
+        if numbers is None:
             # A code of 0 for the readings must not take away age 0.
-            cells = (
-                self._as_gaps(cells, coded)
-                if readings
-                else cells.set(coded & cells.str.contains(_STATE), None)
+            words = [code for code in self.missing if rough(pl.Series([code])).has_nulls()]
+            numbers = self._spelt(cells, without_gaps(cells.values, words))
+        return _finite(cells, numbers)
+
+    def readings(self, cells: Cells, notes: list[str]) -> tuple[pl.Series, pl.Series]:
+        """The same, and which are only bounds. Words for a state and the user's codes are gaps too."""
+        numbers = self._plain(cells)
+        bounds = gaps = pl.repeat(False, len(cells.values), eager=True)
+        if numbers is None:
+            text = without_gaps(cells.values, ())
+            gaps = folded(text).is_in(self.missing).fill_null(False)
+            states = (text.str.contains(_STATE) & rough(text).is_null() & ~gaps).fill_null(False)
+            if self.wordy:
+                flags = " ".join(f"--missing={shlex.quote(word[:60])}" for word in _few(text, states))
+                cells.refuse(
+                    states,
+                    f"is not a number, and the column is mostly text. Name the column of readings with "
+                    f"{option('value')}, or if the words are gaps give {flags} (missing= in Python).",
+                )
+            gaps |= states
+            text = text.set(gaps, None)
+            bounds = text.str.contains(BOUND).fill_null(False)
+            numbers = self._spelt(cells, text.str.replace(BOUND, ""))
+        if self.missing:
+            codes = rough(pl.Series(self.missing)).drop_nulls()
+            if cells.values.dtype == pl.Float32:
+                codes = codes.cast(pl.Float32).cast(pl.Float64)
+            gaps |= numbers.is_in(codes.to_list()).fill_null(False)
+        if gaps.any():
+            numbers = numbers.set(gaps, None)
+            first = listed(sorted(_few(cells.values, gaps)))
+            notes.append(Note("Took {count:cell} for gaps ({first}).", count=gaps.sum(), first=first))
+        return _finite(cells, numbers), bounds
+
+    def _plain(self, cells: Cells) -> pl.Series | None:
+        """The numbers, if a cast is all that they need."""
+        values = cells.values
+        if not (is_text(values.dtype) or values.dtype.is_numeric()):
+            cells.refuse(values.is_not_null(), "is not a number.")
+        if not is_text(values.dtype):
+            return values.cast(pl.Float64)
+        text = values.cast(pl.String)
+        mark = _mark(cells, text)
+        if mark is None or self.measure:
+            return None
+        if mark == ",":
+            text = text.str.replace_many([",", "."], [".", ","])
+        return _cast(text)
+
+    def _spelt(self, cells: Cells, text: pl.Series) -> pl.Series:
+        text = text.str.replace_many(_TYPESET)
+        if self.measure:
+            bare = text.str.strip_suffix(self.measure)
+            cells.refuse(
+                (bare == text) & ~text.str.contains(_ZERO),
+                f"is not in {shown(self.measure)}, as other cells are. "
+                "Write them all in one unit of measure.",
             )
-        plain = cells.cast(pl.Float64, strict=False)
-        if plain.null_count() == cells.null_count() and self.decimal != ",":
-            dotted = cells.str.contains(".", literal=True).arg_true()
-            if not len(dotted) or not cells.gather(dotted.head(100)).str.contains(_EITHER_WAY).all():
-                return plain
-            everywhere = len(dotted) == len(cells) - cells.null_count()
-            if everywhere and self.table.separator != ";" and "," not in self._neighbours():
-                return plain
-        text = _tidy(cells)
-        if readings:
-            text = self._without_states(column, text)
-            if (bounded := text.str.contains(BOUND)).any():
-                self.bounds[column], text = bounded.arg_true().to_numpy(), text.str.replace(BOUND, "")
-        text = self._without_measure(column, text, readings)
-        mark = self.decimal or self._mark(column, text)
-        digits = text.str.replace_many([_OTHER[mark], " ", "'", mark], ["", "", "", "."])
-        numbers = digits.cast(pl.Float64, strict=False)
-        valid = text.str.contains(_spelling(mark)) | numbers.is_infinite().fill_null(False)
-        if len(wrong := (~valid).arg_true()):
-            raise self._not_a_number(column, cells, wrong, mark)
-        if mark == "," and self.decimal is None:
-            self.notes.append("Read numbers with a decimal comma.")
+            text = bare.str.strip_chars_end()
+        mark = _mark(cells, text)
+        if mark is None:
+            cells.refuse(
+                text.str.contains(_EITHER_WAY),
+                "has a mark that could start the decimals or part the thousands. "
+                "Give --decimal point or --decimal comma (decimal='point' or 'comma' in Python).",
+            )
+            mark = "."
+        numbers = text.str.replace_many([_OTHER[mark], " ", "'", mark], ["", "", "", "."])
+        numbers = numbers.cast(pl.Float64, strict=False)
+        wrong = ~text.str.contains(_spelling(mark)) & ~numbers.is_infinite().fill_null(False)
+        if wrong.any():
+            other = option("decimal", "comma" if mark == "." else "point")
+            cells.refuse(
+                wrong & text.str.contains(_spelling(_OTHER[mark])),
+                f"has another decimal mark than {mark!r}. Write all numbers in one way, or give {other}.",
+            )
+            cells.refuse(wrong, "is not a number. Correct it, or leave the cell empty to skip it.")
         return numbers
 
-    def _as_gaps(self, text: pl.Series, gaps: pl.Series) -> pl.Series:
-        for cell, count in text.filter(gaps).rename("cell").value_counts().sort("cell").rows():
-            self._gaps[cell] = self._gaps.get(cell, 0) + count
-        return text.set(gaps, None)
 
-    def _without_states(self, column: int, text: pl.Series) -> pl.Series:
-        """The cells without words such as "unavailable", unless those are most of them."""
-        states = (text.str.contains(_STATE) & ~text.str.contains(r"(?i)^[+-]?inf(inity)?$")).fill_null(False)
-        found, filled = states.arg_true(), len(text) - text.null_count()
-        if 2 * len(found) > filled or 2 * len(found) == filled == 2:
-            words = text.gather(found).unique(maintain_order=True)
-            advice = f"Name the column of readings with {option('value')}"
-            if len(words) <= 5:
-                flags = " ".join(f"--missing={shlex.quote(word[:60])}" for word in words)
-                advice += f", or if the words are gaps give {flags} (missing= in Python)"
-            more = (
-                f" ({len(found) - 1:,} more in this column, which is mostly text)" if len(found) > 1 else ""
-            )
-            raise InputError(
-                f"{self.table.locator(column)(found[0])}: {shown(words[0])} is not a number{more}. {advice}."
-            )
-        return self._as_gaps(text, states)
+def _cast(text: pl.Series) -> pl.Series | None:
+    numbers = text.cast(pl.Float64, strict=False)
+    return numbers if numbers.null_count() == text.null_count() else None
 
-    def _without_measure(self, column: int, text: pl.Series, readings: bool) -> pl.Series:
-        """The numbers in cells such as "0.92 mm", if they all have the same unit of measure."""
-        suffixed = text.str.contains(r"[\pL%‰²³]$|/[a-z]+\^?[23]$").fill_null(False)
-        if not suffixed.any():
-            return text
-        bare, measures = text.set(~suffixed, None).str.extract_groups(MEASURED).struct.unnest()
-        numeric = bare.str.contains(r"^[+-]?[0-9.,' ]+([eE][+-]?[0-9]+)?$").fill_null(False)
-        if not numeric.any():
-            return text
-        locate, at = self.table.locator(column), numeric.arg_true()[0]
-        measure = measures[at]
-        if len(other := (numeric & (measures != measure)).arg_true()):
-            raise mixed_measures(locate(other[0]), measures[other[0]], measure)
-        signless = text.str.contains(r"^[+-]?[0-9.,' ]*[1-9][0-9.,' ]*([eE][+-]?[0-9]+)?$").arg_true()
-        if measure != "%" and len(signless) > numeric.sum():
-            return text  # A few slips, not a way of writing the column.
-        if len(signless):
-            raise InputError(
-                f"{locate(signless[0])}: {shown(text[signless[0]])} has no "
-                f"{'% sign' if measure == '%' else shown(measure)} but other cells have one. "
-                "Write the whole column in one way."
-            )
-        if readings:
-            self.measures.setdefault(measure, locate(at))
-        self.notes.append(
-            "Read percentages as they are written: 5% is 5."
-            if measure == "%"
-            else f"Read numbers without the {shown(measure)} after them."
-        )
-        return bare.str.strip_chars_end().zip_with(numeric, text)
 
-    def _mark(self, column: int, text: pl.Series) -> str:
-        """The decimal mark of a column: from its own cells, then its neighbours', then the separator."""
-        locate = self.table.locator(column)
-        found = _evidence(text)
-        if len(found) == 2:
-            first, second = sorted(found.values())
-            raise InputError(
-                f"{locate(second)}: {shown(text[second])} and the earlier {shown(text[first])} have "
-                "different "
-                "decimal marks. Write the whole column in one way."
-            )
-        doubtful = text.str.contains(_EITHER_WAY).arg_true()
-        if found or not len(doubtful):
-            return next(iter(found), ".")
-        cells = text.gather(doubtful)
-        seen = {mark for mark in _MARKS if cells.str.contains(mark, literal=True).any()}
-        # Whoever writes 1.500 for one and a half also writes 750.000, never 750.
-        like_thousands = cells.str.ends_with("0").any() and text.str.contains(r"^[+-]?[1-9][0-9]*$").any()
-        usual = "," if self.table.separator == ";" else "."
-        marks = self._neighbours()
-        if len(marks) == 1 and (self.table.separator or marks == seen):
-            if marks != seen:
-                self.notes.append(f"Read the mark in {shown(cells[0])} as a thousands separator.")
-            if not (like_thousands and marks == seen):
-                return next(iter(marks))
-        elif not marks and seen == {usual} and not like_thousands:
-            return usual
-        raise InputError(
-            f"{locate(doubtful[0])}: in {shown(cells[0])} the mark could start the decimals or part the "
-            "thousands. Give --decimal point or --decimal comma (decimal='point' or 'comma' in Python)."
-        )
+def _mark(cells: Cells, text: pl.Series) -> str | None:
+    """The column's decimal mark, which is looked for only if these cells have one."""
+    return cells.mark() if text.str.contains("[.,]").any() else "."
 
-    def _neighbours(self) -> set[str]:
-        if self._marks is None:
-            columns = (
-                self.table.column(column, 0, 100_000)
-                for column in [*self.columns[:20], *self.columns[20:][-5:]]
-            )
-            self._marks = {
-                m
-                for cells in columns
-                if cells.dtype == pl.String
-                for m in _evidence(_tidy(cells).str.replace(MEASURED, "$1"))
-            }
-        return self._marks
 
-    def _not_a_number(self, column: int, cells: pl.Series, wrong: pl.Series, mark: str) -> InputError:
-        cell = cells[wrong[0]]
-        advice = "Correct it, or leave the cell empty to skip it."
-        if self.decimal and _tidy(pl.Series([cell])).str.contains(_spelling(_OTHER[mark])).all():
-            advice = f"It would be with {option('decimal', _MARKS[_OTHER[mark]])}."
-        more = f" ({len(wrong) - 1:,} more in this column)" if len(wrong) > 1 else ""
-        return InputError(
-            f"{self.table.locator(column)(wrong[0])}: {shown(cell)} is not a number{more}. {advice}"
-        )
+def _few(cells: pl.Series, picked: pl.Series) -> pl.Series:
+    return cells.filter(picked).unique(maintain_order=True).head(5).cast(pl.String)
+
+
+def _finite(cells: Cells, numbers: pl.Series) -> pl.Series:
+    if numbers.is_finite().all():
+        return numbers
+    cells.refuse(numbers.is_infinite(), "is infinite. Correct it, or leave the cell empty to skip it.")
+    return numbers.fill_nan(None)

@@ -1,125 +1,268 @@
-"""From tables of raw cells to `Rows`."""
+"""From tables to `Rows`, all at once or for a batch of whole units. Either way, all is decided once."""
 
-from collections.abc import Iterable
+import functools
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any
 
-import numpy as np
 import polars as pl
 
-from ..errors import InputError
-from ..notes import listed, option, shown
-from . import labels, series
-from .dates import NO_TIME, is_missing, read_times
-from .filters import NO, YES, picked_rows
-from .measures import measure_layout
-from .parsed_columns import Rows as Columns
-from .parsed_columns import join_rows, rows_of
-from .rows import Rows
-from .table import Layout, Table
+from ..errors import InputError, NoRows
+from ..notes import Caution, listed, merged, option, shown
+from . import dates, labels, series
+from .columns import COLUMN, Parsed, Parser, place
+from .layout import MEMBERSHIPS, REMEMBERED, Layout
+from .rows import COVARIATE, SENSOR, Rows
+from .series import SPARE
+from .table import ROW, Block, Table, scan
+from .times import in_repeated_hour
+
+_ORDER_WORDS = {"dmy": "day, month, year", "mdy": "month, day, year", "ymd": "year, month, day"}
+
+
+class Reader:
+    """What some tables mean between them. A label that two tables share is one unit.
+
+    Attributes:
+        files: Each table that is read, with its parser. `Rows.cells["file"]` is a position here, from 1.
+        times: How the first table with rows writes its times. The others' are of the same kind.
+        label_type: Int64 if every label is stored as a whole number, and otherwise text.
+        apart: Whether the files mean other units by the same labels. None until some rows have shown it.
+    """
+
+    def __init__(self, tables: Iterable[Table], layout: Layout, notes: Sequence[str] = ()) -> None:
+        self.layout = layout
+        self.given_notes = notes
+        tables = list(tables)
+        alike: dict[Any, list[Table]] = {}
+        for table in tables:
+            alike.setdefault((*table.header.values(), *table.types.values()), []).append(table)
+        self.parsers: list[Parser] = []
+        found = {}
+        for group in alike.values():
+            try:
+                parser = Parser(group, layout)
+            except NoRows as error:  # Another file may have the measure.
+                refusal = error
+                continue
+            self.parsers.append(parser)
+            found |= {table: (own, parser) for table, own in zip(group, parser.tables, strict=True)}
+        if not found:
+            raise refusal
+        self.files = [found[table] for table in tables if table in found]
+        self.title = tables[0].title if len(tables) == 1 else "The data"
+        self.parser = self._agreed()
+        self.times = self.parser.times["time"]
+        self.label_type = pl.Int64 if all(map(_has_whole_labels, self.parsers)) else pl.String
+        self.time_unit = layout.time_unit or self.times.time_unit
+        self.forget_files()
+        self._orders: list[str] = []
+
+    def _agreed(self) -> Parser:
+        """The first parser that has rows, if the others agree with it."""
+        first, *others = [parser for parser in self.parsers if parser.roles.sample.height] or self.parsers
+        for parser in others:
+            for own, usual in zip(_traits(parser), _traits(first), strict=True):
+                if own != usual:
+                    raise InputError(
+                        f"{parser.table.title} has {own} but {first.table.title} has {usual}. "
+                        "Write every file in one way."
+                    )
+        return first
+
+    def orders(self) -> list[str]:
+        """The orders of day, month and year that the user, all the dates, or an earlier batch leave."""
+        if not self._orders and self.layout.date_order is None:
+            fitting = dates.possible_orders(text for parser in self.parsers for text in parser.dates())
+            earlier = self.layout.decided.get("date_order")
+            self._orders = [earlier] if earlier in fitting else fitting
+        return self._orders or [str(self.layout.date_order)]
+
+    def blocks(self) -> Iterator[tuple[int, Block]]:
+        """Each block, with the position of its file."""
+        return ((file, block) for file, (table, _) in enumerate(self.files) for block in table.blocks())
+
+    def _labels(self, file: int, frame: pl.DataFrame) -> pl.Series:
+        table, parser = self.files[file]
+        found = parser.labels(table, frame)
+        return found.cast(pl.Int64) if self.label_type == pl.Int64 else labels.as_text(found)
+
+    def distinct_labels(self) -> pl.Series:
+        found = pl.Series(dtype=self.label_type)
+        for file, block in self.blocks():
+            table, parser = self.files[file]
+            keys = parser.keys if parser.roles.values else [parser.roles.columns.get("unit", ROW)]
+            own = self._labels(file, parser.long(table.fetch(block, keys)))
+            found = found.append(own.rle().struct["value"]).unique()
+        return found
+
+    def parse(self, file: int, block: Block, units: pl.Series | None = None) -> Parsed:
+        """A block's rows, or only those of some units."""
+        table, parser = self.files[file]
+        frame = parser.long(table.fetch(block, parser.keys))
+        frame = frame.with_columns(unit=self._labels(file, frame))
+        if units is not None:
+            frame = frame.filter(pl.col("unit").is_in(units.implode()))
+        cells, notes = parser.parse(table, frame, self.orders)
+        if len(self.files) > 1:
+            cells = cells.with_columns(file=pl.lit(file + 1, pl.UInt32))
+        return Parsed(cells, [*block.notes, *notes])
+
+    def forget_files(self) -> None:
+        self.apart = False if len(self.files) == 1 or self.layout.repeats else None
+
+    def settle_files(self, cells: pl.DataFrame) -> None:
+        """Decide from parsed rows of whole units whether the files mean other units by the same labels."""
+        coded = cells.with_columns(unit=labels.encode(cells["unit"])[1])
+        self.apart = series.files_hold_other_series(series.sample_of(coded))
+
+    def refusal(self) -> InputError:
+        """Why there are no rows."""
+        if self.parser.layout.where:
+            return self.parser.no_rows
+        return InputError(f"{self.title} has no readings: there are no rows below the header.")
+
+    def notes(self) -> list[str]:
+        """What was decided, once the rows have been parsed."""
+        notes = [*self.given_notes, *(note for table, _ in self.files for note in table.notes)]
+        notes += [note for parser in self.parsers for note in parser.notes()]
+        if len(self._orders) == 1:
+            notes.append(f"Read dates as {_ORDER_WORDS[self._orders[0]]}.")
+        return notes
+
+    def whole(self) -> Rows:
+        """All the rows."""
+        frames = []
+        notes = []
+        heights = [0] * len(self.files)
+        for file, block in self.blocks():
+            parsed = self.parse(file, block)
+            notes += parsed.notes
+            heights[file] += parsed.cells.height
+            frames += [parsed.cells] if parsed.cells.height else []
+        if not frames:
+            raise self.refusal()
+        empty = [
+            own for own, height in zip(self.files, heights, strict=True) if not (height or own[0].picked)
+        ]
+        notes += [f"{table.title} has no rows." for table, _ in empty]
+        unread = [table.label for table, parser in empty if not parser.is_labelled]
+        return self.rows(joined(frames), [*self.notes(), *notes], unread)
+
+    def rows(self, cells: pl.DataFrame, notes: Iterable[str] = (), unread: Sequence[str] = ()) -> Rows:
+        """Parsed rows of whole units, if they are the right series. Units that are `unread` have none."""
+        notes = list(notes)
+        places = cells.select(name for name in (ROW, COLUMN, "file") if name in cells)
+        sources = [(replace(table, blocks=tuple), parser.roles.columns) for table, parser in self.files]
+        locate = functools.partial(_locate, sources, places)
+        if cells["unit"].has_nulls():
+            for at in (cells["unit"].is_null() & cells["value"].is_not_null()).arg_true():
+                raise InputError(
+                    f"{locate('unit', at)}: the reading has no unit. "
+                    "Write the label on every row, or remove the row."
+                )
+        if not self.parser.is_labelled and self.layout.unit is None:
+            cells = self._unlabelled(cells, notes)
+        units, codes = labels.encode(cells["unit"], unread)
+        cells = cells.with_columns(unit=codes)
+        if "later" in cells and (cells["later"] > 0).any():
+            cells = cells.with_columns(in_repeated_hour(cells, functools.partial(locate, "time"), notes))
+        spare = [name for name in cells.columns if name.startswith(SPARE)]
+        if spare:
+            series.refuse_mixed_series(series.sample_of(cells), spare, self.layout, self.title)
+        if self.apart is None:
+            self.settle_files(cells)
+        if self.apart:
+            units, codes = labels.within_files(units, cells, [table.file for table, _ in self.files])
+            cells = cells.with_columns(unit=codes)
+            kind = (
+                "The files hold different readings under the same labels, so each label starts with its "
+                "file, as in {first}. If they are the same units, give {flag}."
+            )
+            notes.append(Caution(kind, first=shown(units[0]), flag=option("repeats", "mean")))
+        if self.layout.repeats is None:
+            series.refuse_places(cells, self.title)
+        idle = [name for name in ("bound", "bad") if name in cells and not cells[name].any()]
+        columns = self.parser.roles.columns
+        return Rows(
+            units,
+            cells.drop(ROW, COLUMN, "later", *spare, *idle, strict=False),
+            dated=self.times.kind == "dates",
+            time_unit=self.time_unit,
+            time_zone=self.times.zone if self.times.kind == "dates" else None,
+            whole_days=all(parser.times["time"].whole_days for parser in self.parsers),
+            names={role: self.parser.table.name(columns[role]) for role in MEMBERSHIPS if role in columns},
+            locate=locate,
+            title=self.title,
+            notes=tuple(merged(notes + labels.lookalike_notes(units))),
+            decided=self._decided(),
+        )
+
+    def _unlabelled(self, cells: pl.DataFrame, notes: list[str]) -> pl.DataFrame:
+        stresses = {name[1:]: cells[name] for name in cells.columns if name.startswith(COVARIATE)}
+        found = series.units_by_stress(cells["time"], stresses) if stresses and len(self.files) == 1 else None
+        if found is not None:
+            notes.append(
+                f"There is no unit column, so the rows at each value of {listed(stresses)} are one unit."
+            )
+            return cells.with_columns(unit=found)
+        whose = (
+            "a file's rows are one unit, named after it"
+            if self.parser.table.source
+            else "the rows are one unit"
+        )
+        notes.append(f"There is no unit column, so {whose}.")
+        return cells
+
+    def _decided(self) -> dict[str, Any]:
+        parser = self.parser
+        roles = ("unit", "time") if self.layout.measure else ("unit", "time", "value")
+        header = {role: parser.table.header[key] for role, key in parser.roles.columns.items()}
+        decided = {name: getattr(self.layout, name) for name in REMEMBERED} | {
+            "columns": {role: header[role] for role in roles if header.get(role)},
+            "wide": parser.roles.wide or None,
+            "opc": sorted({name for own in self.parsers for name in own.opc}),
+            "date_order": self.layout.date_order or next(iter(self._orders), None),
+            "decimal": parser.marks.get((parser.table, "value")),
+        }
+        return {
+            **self.layout.decided,
+            **{name: one for name, one in decided.items() if one not in (None, [])},
+        }
 
 
 def parse_tables(tables: Iterable[Table], layout: Layout) -> Rows:
     """The rows that one or more tables hold between them."""
-    rows = _all_rows(tables, layout)
-    notes = rows.notes
-    units, positions = labels.natural_order(rows.labels)
-    codes = positions.take(rows.take("unit"))
-    if len(alike := labels.lookalikes(units)):
-        notes.append(
-            f"Kept as separate units, though they differ only in how they are typed: {listed(alike, 6)}."
-        )
-    axis = read_times(rows.take("time"), rows.locators["time"], layout, rows.time_name, notes, codes)
-    times, values = axis.take(), rows.take("value")
-    if (orphans := (codes < 0) & ~np.isnan(values)).any():
-        raise InputError(
-            f"{rows.locators['unit'](int(orphans.argmax()))}: the reading has no unit. "
-            "Write the label on every row, or remove the row."
-        )
-    keep = ~is_missing(times) & ~np.isnan(values)
-    if keep.any() and (rows.spare or len(rows.files) > 1) and "system" not in rows.columns:
-        units, codes = _series_apart(rows, layout, units, codes, series.sample_of(codes, times, values, keep))
-    if layout.repeats is None and keep.any():
-        first = keep & (codes == codes[keep].min())
-        series.refuse_sweeps(np.array([0, first.sum()]), times[first], values[first])
-    bound, bad = np.zeros((2, len(codes)), bool)
-    bound[rows.bounds], bad[rows.flagged] = True, True
-    if layout.floor is not None or layout.ceiling is not None:
-        values = np.clip(values, layout.floor, layout.ceiling)
-        bound |= (values == layout.floor) | (values == layout.ceiling)
-    files = np.repeat(np.arange(1, len(rows.files) + 1, dtype=np.uint32), [count for _, count in rows.files])
-    cells = {"unit": pl.Series(codes).replace(-1, None), "time": times, "value": values, "file": files}
-    cells |= {name: column for name, column in {"bound": bound, "bad": bad}.items() if column.any()}
-    for role, column in rows.columns.items():
-        if role in ("installed", "failed"):
-            locate = rows.locators[role]
-            if isinstance(column, pl.Series) and column.dtype == pl.String and column.count():
-                flags = column.str.to_lowercase().is_in(YES + NO)
-                if flags.all():
-                    raise InputError(f"{locate(flags.arg_true()[0])}: this column is a flag.")
-            if not pl.Series(column, nan_to_null=True).count():
-                cells[role] = np.full(len(times), NO_TIME if times.dtype.kind == "i" else np.nan)
-                continue
-            read = read_times(column, locate, axis.settled(layout), "date", [], role=role)
-            if read.time_zone is not None and axis.dated and axis.time_zone is None:
-                raise InputError(
-                    f"{locate(0)}: this time has a zone but the readings have none. "
-                    f"Give {option('time_zone')}."
-                )
-            if read.kind != axis.kind:
-                raise InputError(
-                    f"{locate(0)}: the {role} column "
-                    f"holds {read.kind} but the time column holds "
-                    f"{axis.kind}. Give both as dates, or both as numbers."
-                )
-            column = read.take()
-        cells[role] = column
-    frame = pl.DataFrame(cells, nan_to_null=True).with_columns(pl.col(pl.Int64).replace(NO_TIME, None))
-    locators = rows.locators
-    return Rows(
-        units,
-        frame,
-        axis.dated,
-        layout.time_unit or axis.time_unit,
-        axis.time_zone,
-        axis.whole_days,
-        {role: rows.columns[role].name for role in ("system", "group") if role in cells},
-        lambda column, row: locators[column](row),
-        rows.title,
-        tuple(notes),
-        {name: one for name in ("floor", "ceiling", "repeats") if (one := getattr(layout, name)) is not None},
+    return Reader(tables, layout).whole()
+
+
+def _locate(sources: list[tuple[Table, dict[str, str]]], places: pl.DataFrame, role: str, at: int) -> str:
+    table, columns = sources[places["file"][int(at)] - 1 if "file" in places else 0]
+    return place(table, columns, places, role, int(at))
+
+
+def joined(frames: Iterable[pl.DataFrame]) -> pl.DataFrame:
+    """Parsed rows end to end. Files may differ in their spare columns."""
+    return pl.concat(frames, how="diagonal_relaxed")
+
+
+def _traits(parser: Parser) -> tuple[str, ...]:
+    """What files must agree on."""
+    times = parser.times["time"]
+    measure = parser.numbers["value"].measure if "value" in parser.numbers else None
+    return (
+        f"{times.kind} for its times",
+        f"times {'with' if times.zone else 'without'} a zone",
+        f"cells in {shown(measure)}" if measure else "plain numbers",
+        f"the sensors {listed(sorted(role[1:] for role in parser.numbers if role.startswith(SENSOR)))}",
     )
 
 
-def _all_rows(tables: Iterable[Table], layout: Layout) -> Columns:
-    parts, refusal = [], None
-    for table in tables:
-        if isinstance(own := measure_layout(table, layout), InputError):
-            refusal = refusal or own
-            continue
-        picked = picked_rows(table, own) if own.where else table
-        if isinstance(picked, InputError):
-            refusal = refusal or picked
-        else:
-            parts.append(rows_of(picked, own))
-    if refusal is not None and not parts:
-        raise refusal
-    return join_rows(parts)
-
-
-def _series_apart(
-    rows: Columns, layout: Layout, units: pl.Series, codes: labels.Codes, sample: pl.DataFrame
-) -> tuple[pl.Series, labels.Codes]:
-    """The labels and each row's unit, once no unit mixes the series of several files or of a column."""
-    series.refuse_mixed_series(rows, sample, layout)
-    rows.spare.clear()
-    if len(rows.files) < 2 or layout.repeats is not None:
-        return units, codes
-    names, heights = zip(*rows.files, strict=True)
-    files = np.searchsorted(np.cumsum(heights), sample["row"].to_numpy(), side="right")
-    if not series.files_hold_other_series(sample, files):
-        return units, codes
-    units, codes = labels.within_files(units, codes, names, heights)
-    rows.notes.append(
-        "The files hold different readings under the same labels, so each label starts with its file, as in "
-        f"{shown(units[0])}. If they are the same units, give {option('repeats', 'mean')}."
-    )
-    return units, codes
+def _has_whole_labels(parser: Parser) -> bool:
+    key = parser.roles.columns.get("unit")
+    if key is None or not parser.table.types[key].is_numeric():
+        return False
+    if parser.table.types[key].is_signed_integer():
+        return True
+    found = (frame[key].unique().fill_nan(None) for frame in scan(parser.tables, [key]))
+    return all(own.cast(pl.Int64, strict=False).eq_missing(own).all() for own in found)
