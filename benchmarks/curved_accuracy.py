@@ -94,12 +94,12 @@ def gaps(problem, key, paths):
     """The largest gap for each method and definition of failure."""
     _, *unit = problem
     lives = {
-        (method, failure): jaxrul.remaining_life(*unit, failure, method=method)
+        (method, failure): jaxrul.remaining_life(*unit, failure, "up", method=method)
         for method in ("accurate", "tangent")
         for failure in FAILURES
     }
     times = telling_times([lives["accurate", failure] for failure in FAILURES])
-    simulated = jaxrul.simulate_cdf(key, *unit, times, paths)
+    simulated = jaxrul.simulate_cdf(key, *unit, times, paths, "up")
     return {
         name: float(np.abs(life.cdf(times) - simulated.cdf(name[1])).max()) for name, life in lives.items()
     }

@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, ParamSpec, TypeVar
@@ -21,6 +21,9 @@ from .jax_internals import outside_any_trace
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 Tree = TypeVar("Tree")
+
+Numeric = ArrayLike | Sequence[Any]
+"""What users give: a number, an array, or nested lists of numbers."""
 
 LOG_ZERO = -1e30
 """Stands for log 0 inside kernels, because sums of true infinities have NaN gradients."""
@@ -102,7 +105,7 @@ def cast(tree: Tree, dtype: DTypeLike) -> Tree:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype) if eqx.is_inexact_array(leaf) else leaf, tree)
 
 
-def check_range(tree: Any, dtype: DTypeLike) -> None:
+def check_range(tree: PyTree, dtype: DTypeLike) -> None:
     """Refuse NumPy parameters that `dtype` would turn into 0 or infinity."""
     if dtype == np.float64:
         return
@@ -193,7 +196,9 @@ def log_subtract(a: Array, b: Array) -> Array:
 
 def cholesky(cov: Array) -> Array:
     """A lower-triangular square root over the last two axes. A singular matrix gets columns of zeros."""
-    k, left, columns = cov.shape[-1], cov, []
+    k = cov.shape[-1]
+    left = cov
+    columns = []
     for j in range(k):
         pivot = left[..., j, j]
         pivot = guarded_sqrt(jnp.where(pivot > 8 * epsilon(cov) * cov[..., j, j], pivot, 0.0))

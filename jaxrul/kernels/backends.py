@@ -6,13 +6,13 @@ kernel that it launches, and waits for the host at each branch and each loop who
 
 import functools
 import os
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 
 from ..forks import check_not_forked
 
-Options = dict[str, bool | int | str]
+Options = dict[str, Any]
 
 
 class Settings(NamedTuple):
@@ -65,7 +65,7 @@ forced_settings = jax.make_user_context(None)
 """`with forced_settings(GPU):` traces with those settings on any backend. JAX's caches know of it."""
 
 
-def settings(device: jax.Device | None = None) -> Settings:
+def settings(device: object = None) -> Settings:
     """The settings for a device, or else for JAX's default one. Any accelerator has the GPU's."""
     device = device or jax.default_device.value or jax.default_backend()
     return forced_settings.value or (CPU if getattr(device, "platform", device) == "cpu" else GPU)

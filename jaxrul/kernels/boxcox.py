@@ -25,7 +25,8 @@ def box_cox(value: Array, power: Array) -> Array:
 def inverse_box_cox(level: Array, power: Array) -> Array:
     """T⁻¹(level). A level beyond the range of T gives the end of the range: 0 or infinity."""
     x = power * level
-    small, beyond = _near_zero(x), x <= -1
+    small = _near_zero(x)
+    beyond = x <= -1
     safe = jnp.where(small | beyond, 1.0, x)
     ratio = jnp.where(small, 1 - x / 2 + x**2 / 3 - x**3 / 4, jnp.log1p(safe) / safe)
     value = jnp.exp(jnp.where(beyond, 0.0, level) * ratio)

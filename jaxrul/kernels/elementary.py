@@ -32,7 +32,8 @@ def _over(tangent: Array, x: Array) -> Array:
 
 @divide.defjvp
 def _divide_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    (top, bottom), (top_dot, bottom_dot) = primals, tangents
+    top, bottom = primals
+    top_dot, bottom_dot = tangents
     with jax.numpy_rank_promotion("allow"):
         ratio = divide(top, bottom)
         return ratio, _over(top_dot - ratio * bottom_dot, bottom)

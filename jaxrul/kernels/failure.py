@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float
 
+from .arrays import Numeric
+
 Direction = Literal["up", "down"]
 Failure = Literal["first-passage", "last-exit"]
 Method = Literal["accurate", "tangent"]
@@ -35,7 +37,7 @@ class FailureRule(eqx.Module):
     last_exit: bool = eqx.field(static=True, default=False)
 
     @classmethod
-    def of(cls, threshold: ArrayLike, sign: ArrayLike, failure: str, dtype: DTypeLike) -> "FailureRule":
+    def of(cls, threshold: Numeric, sign: ArrayLike, failure: str, dtype: DTypeLike) -> "FailureRule":
         try:
             limit = jnp.asarray(threshold, dtype)
         except ValueError as error:

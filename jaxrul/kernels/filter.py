@@ -3,9 +3,11 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from .arrays import cast, check_range, floating
+from .arrays import Numeric, cast, check_range, floating
 from .parameters import require
 from .precision import check_step
 from .processes import MixedStart, Mixture, Process, members_of, process_of
@@ -14,7 +16,12 @@ from .state import AnyState
 
 
 def initial_state(
-    model: Process, level: Any = None, level_sd: Any = 0.0, *, time: Any = 0.0, weights: Any = None
+    model: Process,
+    level: Numeric | None = None,
+    level_sd: Numeric = 0.0,
+    *,
+    time: Numeric = 0.0,
+    weights: Numeric | None = None,
 ) -> Any:
     """The state of units not yet read: a point, a Gaussian, or a Gaussian mixture.
 
@@ -29,8 +36,10 @@ def initial_state(
     Returns:
         A state for `update`, `remaining_life` or the simulator.
     """
-    model, mean = process_of(model), floating(0.0 if level is None else level)
-    sd, age = jnp.asarray(level_sd, mean.dtype), jnp.asarray(time, mean.dtype)
+    model = process_of(model)
+    mean = floating(0.0 if level is None else level)
+    sd = jnp.asarray(level_sd, mean.dtype)
+    age = jnp.asarray(time, mean.dtype)
     if weights is not None and isinstance(model, Mixture):
         raise ValueError("a mixture start needs a single model, since a Mixture's members are its parts")
     if level is None:
@@ -40,13 +49,14 @@ def initial_state(
         return model.first_state(age, mean, sd)
     require("weights", weights, "weights")
     mean, sd = jnp.broadcast_arrays(mean, sd)
-    if mean.shape[-1:] != (len(weights),):
-        raise ValueError(f"level needs a last axis of {len(weights)}, one for each weight; got {mean.shape}")
-    states = [model.first_state(age, mean[..., part], sd[..., part]) for part in range(len(weights))]
-    return MixedStart((model,) * len(weights), weights).join(states)
+    count = np.size(weights)
+    if mean.shape[-1:] != (count,):
+        raise ValueError(f"level needs a last axis of {count}, one for each weight; got {mean.shape}")
+    states = [model.first_state(age, mean[..., part], sd[..., part]) for part in range(count)]
+    return MixedStart((model,) * count, weights).join(states)
 
 
-def new_units(model: Process, dtype: Any) -> Any:
+def new_units(model: Process, dtype: DTypeLike) -> Any:
     """The state at age 0. Members that have no `start` share a level that each of them can transform."""
     members = members_of(model)
     level = next((member.box_cox_scale for member in members if member.box_cox is not None), 0.0)
@@ -101,7 +111,7 @@ def log_likelihood(
     return process_of(model, state).log_likelihood(readings, cast(state, readings.dtype), False)
 
 
-def update(model: Process, state: AnyState, time: Any, value: Any) -> Any:
+def update(model: Process, state: AnyState, time: Numeric, value: Numeric) -> Any:
     """Take in one more reading for each unit, at constant cost.
 
     Args:
@@ -118,7 +128,7 @@ def update(model: Process, state: AnyState, time: Any, value: Any) -> Any:
     return process_of(model, state).step(state, *reading)[0]
 
 
-def forecast(model: Process, state: AnyState, time: Any) -> Any:
+def forecast(model: Process, state: AnyState, time: Numeric) -> Any:
     """Move a state on in time, with no new reading.
 
     Args:

@@ -65,9 +65,9 @@ class FuturePath(Declared):
         return jnp.where((x > -24) & (x < 23), unit * jnp.exp(x), jnp.inf)
 
     def bent(self, bend: Array) -> "FuturePath":
-        """The path whose pace is 1 + bend·x times its own after further wear x.
+        """The path whose rate is 1 + bend·x times its own after further wear x.
 
-        It takes as long to reach 0 as at a steady z/log(1 + z) times its pace, where z = bend·distance. Its
+        It takes as long to reach 0 as at a steady z/log(1 + z) times its rate, where z = bend·distance. Its
         scatter grows alike, so readings that are flat so far do not promise a long life.
         """
         slowness = log_ratio(bend * jnp.where(self.distance > 0, self.distance, 0.0))[..., None]
@@ -79,7 +79,7 @@ class FuturePath(Declared):
         )
 
     def skewed(self, skew: Array) -> "FuturePath":
-        """The path with doubt about its pace made nearly log-normal, by carrying it as diffusion.
+        """The path with the uncertainty of its rate made nearly log-normal, by carrying it as diffusion.
 
         A normal drift may be 0, which makes late quantiles infinite. An inverse Gaussian life has about a
         log-normal's shape, and here the same median and early spread. A drift whose sign is in real doubt
@@ -87,19 +87,18 @@ class FuturePath(Declared):
         """
         time = self.arrival()
         arrives = time < jnp.inf
-        time, distance = (
-            jnp.where(arrives, time, jnp.where(self.time > 0, self.time, 1.0)),
-            jnp.where(arrives, self.distance, 1.0),
-        )
+        time = jnp.where(arrives, time, jnp.where(self.time > 0, self.time, 1.0))
+        distance = jnp.where(arrives, self.distance, 1.0)
         speed = time
         for _ in range(2):  # Newton's steps give the digits, and the gradient.
             growth, slope = self.growth_and_slope(time)
             speed = jnp.where(arrives & (self.along(slope) > 0), self.along(slope), jnp.inf)
             time += jnp.clip((distance - self.along(growth)) / speed, -time / 100, time / 100)
-        loading, now = self.coupling + self.growth(time), self.covariance(self.coupling, self.coupling)
-        doubt = guarded_sqrt(self.covariance(loading, loading) - now) / distance
-        share = jnp.where(speed < jnp.inf, skew / (1 + jnp.minimum(doubt / 1.5, 1e3) ** 6), 0.0)
-        variation = share * jnp.expm1((0.94 * jnp.log1p(1.175 * jnp.minimum(doubt, 10.0))) ** 2)
+        loading = self.coupling + self.growth(time)
+        now = self.covariance(self.coupling, self.coupling)
+        relative_sd = guarded_sqrt(self.covariance(loading, loading) - now) / distance
+        share = jnp.where(speed < jnp.inf, skew / (1 + jnp.minimum(relative_sd / 1.5, 1e3) ** 6), 0.0)
+        variation = share * jnp.expm1((0.94 * jnp.log1p(1.175 * jnp.minimum(relative_sd, 10.0))) ** 2)
         added = variation * distance**2 / time * jax.lax.rsqrt(1 + variation)
         # Diffusion brings a first passage forward by about σ²/(2·slope) of level, which the drift gives back.
         slowed = jax.lax.rsqrt(1 + added * jnp.sqrt(1 + variation) / (speed * distance))

@@ -55,7 +55,8 @@ def absorb(
     kept = jnp.where(used, noise_var / r, 1.0)
 
     if cov is None:
-        variance, precision = r, 1 / r
+        variance = r
+        precision = 1 / r
     else:
         pull = [dot(row, b) for row in cov]
         variance = jnp.where(used, r + dot(pull, b), 1.0)
@@ -65,7 +66,8 @@ def absorb(
         if len(cov) == 1:
             cov = [[cov[0][0] * (r * precision)]]
         else:
-            weight, terms = jnp.where(used, precision, 0.0), range(len(cov))
+            weight = jnp.where(used, precision, 0.0)
+            terms = range(len(cov))
             cov = [[cov[i][j] - pull[i] * (pull[j] * weight) for j in terms] for i in terms]
 
     x = jnp.where(used, value - noise_var * precision * error, forecast)
@@ -85,7 +87,8 @@ class Run(NamedTuple):
 
 def open_run(state: State, shape: tuple[int, ...]) -> Run:
     """A run from a state, with every array in the full batch `shape`."""
-    k, zero = state.drift.shape[-1], jnp.zeros(shape, state.dtype)
+    k = state.drift.shape[-1]
+    zero = jnp.zeros(shape, state.dtype)
     belief = Belief(
         state.level,
         [state.drift[..., i] for i in range(k)],
@@ -99,14 +102,20 @@ def open_run(state: State, shape: tuple[int, ...]) -> Run:
 
 def close_run(run: Run, before: State) -> tuple[State, Array]:
     """The state after a run, and the log-likelihood of the readings that it used."""
-    (x, mu, p, b, cov), n, q = run.belief, run.used, run.misfit
+    x, mu, p, b, cov = run.belief
+    n = run.used
+    q = run.misfit
     assert cov is not None
     if before.dof is None:
-        dof, scale, evidence = None, jnp.ones_like(x), -(q + n * math.log(2 * math.pi)) / 2
+        dof = None
+        scale = jnp.ones_like(x)
+        evidence = -(q + n * math.log(2 * math.pi)) / 2
     else:
-        dof, total = before.dof + n, before.dof * before.scale
+        dof = before.dof + n
+        total = before.dof * before.scale
         constant = gammaln(dof / 2) - gammaln(before.dof / 2) - n / 2 * jnp.log(math.pi * total)
-        scale, evidence = (total + q) / dof, constant - dof / 2 * jnp.log1p(q / total)
+        scale = (total + q) / dof
+        evidence = constant - dof / 2 * jnp.log1p(q / total)
     spread = jnp.stack([jnp.stack(row, axis=-1) for row in cov], axis=-2)
     state = State(run.time, x, jnp.stack(mu, axis=-1), p, jnp.stack(b, axis=-1), spread, scale, dof)
     return state, jnp.where(jnp.isnan(run.log_scale), jnp.nan, evidence - run.log_scale)

@@ -100,13 +100,16 @@ def online_em(
 
 def _extend(path: _Path, time: Array, level: Array, present: Array) -> tuple[_Path, Array]:
     """The path with one more reading, and where that made a step."""
-    first, moved = present & jnp.isnan(path.time), present & (time > path.time)
-    dt, dx = jnp.where(moved, time - path.time, 0.0), jnp.where(moved, level - path.level, 0.0)
+    first = present & jnp.isnan(path.time)
+    moved = present & (time > path.time)
+    dt = jnp.where(moved, time - path.time, 0.0)
+    dx = jnp.where(moved, level - path.level, 0.0)
     span = path.span + dt
     # Welford's update, since Σ Δx²/Δt − rise²/span cancels when the diffusion is small.
     miss = dx - dt * guarded_divide(path.rise, path.span)
     scatter = path.scatter + miss * guarded_divide(miss, dt) * guarded_divide(path.span, span)
-    time, level = jnp.where(first | moved, time, path.time), jnp.where(first | moved, level, path.level)
+    time = jnp.where(first | moved, time, path.time)
+    level = jnp.where(first | moved, level, path.level)
     return _Path(time, level, path.n + moved.astype(dt.dtype), span, path.rise + dx, scatter), moved
 
 
@@ -136,7 +139,8 @@ def _online(model: Wiener, readings: Readings, published: bool, steps: int, hist
     guess = _Estimate(before.drift[..., 0], before.drift_spread[..., 0, 0], diffusion_var)
 
     def visit(carry: Any, reading: tuple[Array, Array]) -> tuple[Any, Any]:
-        (path, known, squares), (time, value) = carry, reading
+        path, known, squares = carry
+        time, value = reading
         present = ~jnp.isnan(value) & ~jnp.isnan(time)
         path, moved = _extend(path, time, model.transform(jnp.where(present, value, 1.0)), present)
 
@@ -150,12 +154,13 @@ def _online(model: Wiener, readings: Readings, published: bool, steps: int, hist
         return (path, known, squares), (path.time, path.level, known, guarded_divide(squares, path.n))
 
     opening = _Path(before.time, before.level, zero, zero, zero, zero), guess, zero
-    (path, known, _), trail = jax.lax.scan(visit, opening, readings.by_reading())
+    (path, known, _), trail = jax.lax.scan(visit, opening, readings._by_reading())
     times, levels, each, path_mse = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), trail)
     if history:
         axes = {name: getattr(model, name) for name, one in declared(model).items() if not one.axes}
         model = model.replace(**jax.tree.map(lambda leaf: leaf[..., None], axes))
-        guess, known = jax.tree.map(lambda leaf: leaf[..., None], guess), each
+        guess = jax.tree.map(lambda leaf: leaf[..., None], guess)
+        known = each
         state = _state(times, levels, each)
     else:
         state = _state(path.time, path.level, known)
@@ -170,5 +175,6 @@ def _online(model: Wiener, readings: Readings, published: bool, steps: int, hist
 
 def _state(time: Array, level: Array, known: _Estimate) -> State:
     zero = jnp.zeros_like(level)
-    drift, spread = known.drift[..., None], known.drift_var[..., None, None]
+    drift = known.drift[..., None]
+    spread = known.drift_var[..., None, None]
     return State(time, level, drift, zero, zero[..., None], spread, zero + 1, None)

@@ -115,7 +115,8 @@ def require(name: str, value: Any, domain: Domain) -> None:
     """Check a parameter whose numbers are at hand. Traced ones pass, and fail later as NaN."""
     if value is None or is_traced(value):
         return
-    numbers, (rule, holds) = np.asarray(value), _DOMAINS[domain]
+    numbers = np.asarray(value)
+    rule, holds = _DOMAINS[domain]
     if not (np.all(np.isfinite(numbers)) and np.all(holds(numbers))):
         raise ValueError(f"{name} must be {rule}; got {np.array2string(numbers, threshold=8)}")
 
@@ -152,6 +153,22 @@ class Declared(eqx.Module):
         values = {field.name: getattr(self, field.name) for field in fields}
         shown = [f"{name}={_shown(value)}" for name, value in values.items() if value is not None]
         return f"{type(self).__name__}({', '.join(shown)})"
+
+
+class Checked(Declared):
+    """A module whose parameters are held to their domains when it is made."""
+
+    def __check_init__(self) -> None:
+        check_parameters(self)
+
+
+def measured(
+    meaning: str, domain: Domain = "real", axes: int = 0, since: int | None = None, **options: Any
+) -> Numbers:
+    """The field of a number that training leaves alone. One that a later format added is optional."""
+    if since is not None:
+        options["default"] = None
+    return Parameter(meaning, domain, axes=axes, trained=False, since=since).field(**options)
 
 
 def unit_shape(owner: Any) -> tuple[int, ...]:

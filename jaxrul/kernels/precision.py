@@ -8,7 +8,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from .arrays import is_traced
+from .arrays import Numeric, is_traced
 
 _EXACT = 2.0**24  # Beyond this, float32 rounds even whole numbers.
 _FIRST = 8  # A unit's usual step is that of its first few readings, which cost nothing to look at.
@@ -29,7 +29,7 @@ def _too_coarse(xp: ModuleType, times: Array | np.ndarray, rounding: ArrayLike =
     )
 
 
-def check_times(times: Float[ArrayLike, "... reading"], dtype: DTypeLike) -> None:
+def check_times(times: Numeric, dtype: DTypeLike) -> None:
     """Refuse histories whose numbers are at hand, if `dtype` would blur the steps between their times."""
     if dtype != np.float32 or is_traced(times) or np.shape(times)[-1:] < (2,):
         return
@@ -47,7 +47,7 @@ def check_times(times: Float[ArrayLike, "... reading"], dtype: DTypeLike) -> Non
     )
 
 
-def check_step(before: Array, time: ArrayLike, dtype: DTypeLike) -> None:
+def check_step(before: Array, time: Numeric, dtype: DTypeLike) -> None:
     """The same for one step from a state's time, which is a problem only far beyond any usual age."""
     if dtype == np.float32 and not is_traced((before, time)) and np.any(np.abs(np.asarray(time)) > _EXACT):
         check_times(np.stack(np.broadcast_arrays(before, time), axis=-1), dtype)

@@ -1,15 +1,12 @@
 """A batch of histories."""
 
-from collections.abc import Sequence
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
-from .arrays import floating, kernel
+from .arrays import Numeric, floating, kernel
 from .precision import check_times
 from .tiles import on_device
 
@@ -26,7 +23,7 @@ class Readings(eqx.Module):
     times: Float[Array, "... reading"]
     given: Float[Array, "... reading"]  # The values, those that the filter skips included.
 
-    def __init__(self, times: ArrayLike | Sequence[Any], values: ArrayLike | Sequence[Any]) -> None:
+    def __init__(self, times: Numeric, values: Numeric) -> None:
         values = floating(on_device(values))
         check_times(times, values.dtype)
         times = jnp.asarray(on_device(times), values.dtype)
@@ -55,7 +52,7 @@ class Readings(eqx.Module):
         """The values that count, with NaN elsewhere."""
         return _in_order(self.times, self.given)
 
-    def by_reading(self) -> tuple[Float[Array, "reading ..."], Float[Array, "reading ..."]]:
+    def _by_reading(self) -> tuple[Float[Array, "reading ..."], Float[Array, "reading ..."]]:
         """The times and the values with readings on the first axis, as a scan takes them."""
         return jnp.moveaxis(self.times, -1, 0), jnp.moveaxis(self.given, -1, 0)
 

@@ -20,7 +20,8 @@ def fold_readings(
     values: Float[Array, "... reading"],
 ) -> Carry:
     """`carry = read(carry, time, value)` for each reading in turn. A NaN reading must change nothing."""
-    count, size = times.shape[-1], settings().readings_per_pass
+    count = times.shape[-1]
+    size = settings().readings_per_pass
 
     def scan(carry: Carry, readings: Any, unroll: bool = False) -> tuple[Carry, None]:
         return jax.lax.scan(lambda now, reading: (read(now, *reading), None), carry, readings, unroll=unroll)

@@ -75,7 +75,8 @@ def mean_excess(a: Array) -> Array:
 
 @mean_excess.defjvp
 def _mean_excess_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    (a,), (a_dot,) = primals, tangents
+    (a,) = primals
+    (a_dot,) = tangents
     excess = mean_excess(a)
     # The exact slope cancels for large a, where it is −excess² to second order.
     far = a > (3e3 if is_double(a) else 25.0)
@@ -87,14 +88,16 @@ def _mean_excess_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arr
 def dawson(y: Array) -> Array:
     """∫₀ʸ exp((t² − y²)/2) dt: Dawson's integral, which is Mills' ratio on the imaginary axis."""
     (top, bottom), limit = (_DAWSON_DOUBLE, 1e8) if is_double(y) else (_DAWSON_SINGLE, 300.0)
-    square, near = jnp.minimum(y * y, limit**2), jnp.abs(y) < limit
+    square = jnp.minimum(y * y, limit**2)
+    near = jnp.abs(y) < limit
     ratio = _polynomial(top, square) / _polynomial(bottom, square)
     return ratio * jnp.where(near, y, square / jnp.where(near, 1.0, y))  # Beyond the limit it falls as 1/y.
 
 
 @dawson.defjvp
 def _dawson_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    (y,), (y_dot,) = primals, tangents
+    (y,) = primals
+    (y_dot,) = tangents
     value = dawson(y)
     # The exact slope cancels for large y.
     far = jnp.abs(y) > (200.0 if is_double(y) else 10.0)

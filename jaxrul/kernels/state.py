@@ -23,7 +23,8 @@ class UnitStates(Declared):
         return jax.dtypes.canonicalize_dtype(self.level.dtype)  # pyright: ignore[reportAttributeAccessIssue]
 
     def __getitem__(self, index: Any) -> Self:
-        chosen, batch = index if isinstance(index, tuple) else (index,), len(self.shape)
+        chosen = index if isinstance(index, tuple) else (index,)
+        batch = len(self.shape)
         return jax.tree.map(lambda leaf: leaf[chosen + (slice(None),) * (leaf.ndim - batch)], self)
 
 
@@ -54,7 +55,7 @@ class State(UnitStates):
     scale: Float[Array, "..."]
     dof: Float[Array, "..."] | None
 
-    def without_level(self) -> "State":
+    def _without_level(self) -> "State":
         """The same drift, with a level that the next reading will set."""
         unknown = jnp.full_like(self.level, jnp.nan)
         return self.replace(time=unknown, level=unknown, coupling=jnp.zeros_like(self.coupling))

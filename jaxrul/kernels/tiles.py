@@ -154,7 +154,7 @@ def over_units(
         half = -(-count // 2)
         starts = np.array([0, count - half], np.int32)
         return _joined(
-            *_on_two_threads(lambda at: _some_units(arguments, starts[at], half, elementwise)), count
+            _on_two_threads(lambda at: _some_units(arguments, starts[at], half, elementwise)), count
         )
 
     def on_accelerator() -> Result:
@@ -177,8 +177,8 @@ def _some_units(
 
 
 @kernel
-def _joined(first: Result, second: Result, count: int) -> Result:
-    return jax.tree.map(lambda early, late: jnp.concatenate([early[: count // 2], late]), first, second)
+def _joined(halves: list[Result], count: int) -> Result:
+    return jax.tree.map(lambda early, late: jnp.concatenate([early[: count // 2], late]), *halves)
 
 
 @eqx.filter_custom_jvp

@@ -150,7 +150,8 @@ class Sigmoid(Elementary):
         return jax.nn.sigmoid(self.steepness * (t - self.midpoint))
 
     def increment(self, t: Array, step: Array) -> Array:
-        start, change = self.steepness * (t - self.midpoint), self.steepness * step
+        start = self.steepness * (t - self.midpoint)
+        change = self.steepness * step
         sign = jnp.where(change < 0, -jnp.ones_like(change), 1.0)
         ends = jax.nn.sigmoid(sign * (start + change)) * jax.nn.sigmoid(-sign * start)
         return -sign * ends * fast_expm1(-sign * change)
@@ -181,9 +182,11 @@ class Curve(Trend):
     def __call__(self, t: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
         age = floating(t)
         x, y = cast((self.ages, self.values), age.dtype)
-        sizes, secants = jnp.diff(x), jnp.diff(y) / jnp.diff(x)
+        sizes = jnp.diff(x)
+        secants = jnp.diff(y) / jnp.diff(x)
         # Fritsch and Butland's harmonic mean keeps the cubic from overshooting its points.
-        left, right = secants[:-1], secants[1:]
+        left = secants[:-1]
+        right = secants[1:]
         share = (2 - sizes[1:] / (sizes[:-1] + sizes[1:])) / 3
         same_way = jnp.sign(left) == jnp.sign(right)
         inner = left * guarded_divide(right, jnp.where(same_way, share * left + (1 - share) * right, 0.0))
@@ -198,6 +201,44 @@ class Curve(Trend):
         return (
             value + secant * (age - start) + size * s * (1 - s) * ((a - secant) * (1 - s) - (b - secant) * s)
         )
+
+
+class Growth(Elementary):
+    """t^exponent·exp(rate·t), which is a line, a power or an exponential as its parameters are held."""
+
+    exponent: Numbers = EXPONENT._replace(domain="non-negative").field()
+    rate: Numbers = RATE.field()
+
+    def value(self, t: Array) -> Array:
+        curved = jnp.exp(self.exponent * fast_log(jnp.where(t > 0, t, 1.0)) + self.rate * t)
+        return jnp.where((t > 0) | (self.exponent == 0), curved, t)
+
+    def increment(self, t: Array, step: Array) -> Array:
+        near = step < t
+        growth = self.exponent * jnp.log1p(step / jnp.where(near, t, jnp.inf)) + self.rate * step
+        now = self.value(t)
+        return jnp.where(near | (self.exponent == 0), now * jnp.expm1(growth), self.value(t + step) - now)
+
+
+class SharedTrend(Curve):
+    """A `Curve` where `measured` is 1, and otherwise a `Growth`. Small fleets share its programs."""
+
+    words = None
+    growth: Growth  # pyright: ignore[reportGeneralTypeIssues]
+    measured: Numbers = Parameter("1 for the curve", trained=False).field()
+
+    def __call__(self, t: Float[ArrayLike, "..."]) -> Array:
+        return jnp.where(self.measured > 0, super().__call__(t), self.growth(t))
+
+    def increment(self, t: Array, step: Array) -> Array:
+        now, later = super().__call__(jnp.stack(jnp.broadcast_arrays(t, t + step)))
+        return jnp.where(self.measured > 0, later - now, self.growth.increment(t, step))
+
+
+def growth_of(trend: object) -> Growth | None:
+    if type(trend) not in (Linear, Power, Exponential):
+        return None
+    return Growth(getattr(trend, "exponent", float(type(trend) is Linear)), getattr(trend, "rate", 0.0))
 
 
 class Sum(Trend):

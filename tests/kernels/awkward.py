@@ -86,7 +86,9 @@ def measures(family, question, units, factors):
         "last-exit": {"failure": "last-exit"},
         "horizon": {"failure": "last-exit", "horizon": 2 * units.age},
     }[question]
-    life = jaxrul.remaining_life(model, state, units.threshold * factors["threshold"], **options)
+    life = jaxrul.remaining_life(
+        model, state, units.threshold * factors["threshold"], direction="up", **options
+    )
     time = 0.8 * units.age
     return {
         "log_likelihood": jaxrul.log_likelihood(model, readings),

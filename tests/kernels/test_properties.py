@@ -30,7 +30,8 @@ def random_lives(family, dtype, count):
     )
     state, threshold = jaxrul.kalman_filter(model, readings), signed()
     return [
-        jaxrul.remaining_life(model, state, threshold, failure) for failure in ("first-passage", "last-exit")
+        jaxrul.remaining_life(model, state, threshold, failure, "up")
+        for failure in ("first-passage", "last-exit")
     ]
 
 

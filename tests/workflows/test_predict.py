@@ -21,7 +21,7 @@ def test_a_large_ragged_fleet_gives_the_kernels_answers(failure):
     times, values, _, _ = paths(0, units=700, readings=200)
     lengths = np.where(np.arange(700) % 100 == 0, 200, np.random.default_rng(0).integers(1, 17, 700))
     fleet = fleet_of(times, np.where(np.arange(200) < lengths[:, None], values, np.nan))
-    table = jaxrul.predict(MODEL, fleet, 12.0, failure=failure, horizon=3.0)
+    table = jaxrul.predict(MODEL, fleet, 12.0, failure=failure, horizon=3.0, anomalies=False)
     state = jaxrul.kalman_filter(MODEL, readings_of(fleet))
     life = jaxrul.remaining_life(MODEL, state, 12.0, failure)
     assert table.columns == [*COLUMNS, "p_horizon", "note"]

@@ -49,7 +49,8 @@ class CovariateDrift(eqx.Module):
 @kernel
 def _prior(module: CovariateDrift, model: Any, x: Array) -> tuple[Array, Array]:
     mean, cov = cast(model.drift_prior(), x.dtype)
-    network, k = cast(module.network, x.dtype), model.n_terms
+    network = cast(module.network, x.dtype)
+    k = model.n_terms
     effect = jax.vmap(lambda unit: jnp.ravel(network(unit)))(x.reshape((-1, x.shape[-1])))
     count = effect.shape[-1]
     if count not in (1, k):

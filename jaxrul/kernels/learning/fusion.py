@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from ..arrays import cast, kernel
@@ -23,13 +24,16 @@ LIMIT = 1.0
 AVERAGES = 5
 """A network keeps this many averages of each sensor."""
 
-_SPANS, _BASELINE, _CHANNELS = (0.02, 0.06, 0.18, 0.54), 0.1, 6
-_BATCH, _FORECASTS = 8, 32  # Units for each network in a step of training, and forecasts of each.
+_SPANS = (0.02, 0.06, 0.18, 0.54)
+_BASELINE = 0.1
+_CHANNELS = 6
+_BATCH = 8  # Units for each network in a step of training,
+_FORECASTS = 32  # and forecasts of each.
 _OFFSET = 0.3  # The spread of random sensor offsets, in standard deviations of each sensor's noise.
 _DROPOUT = 0.05  # The chance that a sensor is missing for a while.
 
 
-def _network(sensors: int, key: PRNGKeyArray, dtype: Any) -> HealthIndex:
+def _network(sensors: int, key: PRNGKeyArray, dtype: DTypeLike) -> HealthIndex:
     return HealthIndex(sensors, _SPANS, baseline=_BASELINE, channels=_CHANNELS, key=key, dtype=dtype)
 
 
@@ -60,7 +64,8 @@ def indices(
     sensors: Float[Array, "unit reading sensor"],
 ) -> tuple[Float[Array, "unit number"], Float[Array, "unit reading network"]]:
     """The memory after these readings, and each network's index at each. A memory of NaN is a new unit's."""
-    weights, count = cast(weights, sensors.dtype), sensors.shape[-1]
+    weights = cast(weights, sensors.dtype)
+    count = sensors.shape[-1]
     averages = jnp.nan_to_num(memory[:, 2:]).reshape(-1, 2, AVERAGES, count).transpose(1, 2, 0, 3)
 
     def visit(before: Memory, reading: tuple[Array, Array]) -> tuple[Memory, Array]:
@@ -90,7 +95,8 @@ class Training(NamedTuple):
 def _resampled(data: Training, units: Array, key: PRNGKeyArray) -> Array:
     """Plausible new histories, lest a network know each unit by its noise: a wild bootstrap, with gaps."""
     flip, shift, drop, start = jax.random.split(key, 4)
-    smooth, each = data.smooth[units], (len(units), 1, data.smooth.shape[2])
+    smooth = data.smooth[units]
+    each = (len(units), 1, data.smooth.shape[2])
     signs = jax.random.rademacher(flip, (*smooth.shape[:2], 1), smooth.dtype)
     sensors = smooth + signs * data.residuals[units] + _OFFSET * data.noise * jax.random.normal(shift, each)
     since = data.times[units][..., None] - jax.random.uniform(start, each)
@@ -109,7 +115,8 @@ def loss(weights: Array, model: Wiener, data: Training, key: PRNGKeyArray) -> Ar
     """`life_nll` of forecasts at random readings, where a unit that still runs is censored."""
     pick, redraw, moments = jax.random.split(key, 3)
     units = jax.random.categorical(pick, data.chances[:, None], shape=(len(weights), _BATCH)).ravel()
-    times, sensors = data.times[units], _resampled(data, units, redraw)
+    times = data.times[units]
+    sensors = _resampled(data, units, redraw)
 
     def index(own: Array, times: Array, sensors: Array) -> Array:
         return _wear(_with_weights(own, sensors.shape[-1])(times, sensors))
@@ -124,7 +131,8 @@ def loss(weights: Array, model: Wiener, data: Training, key: PRNGKeyArray) -> Ar
     states = states.replace(
         level=jnp.where(known, states.level, 0.0), time=jnp.where(known, states.time, 0.0)
     )
-    life, left = _lives(model, states), data.ends[units, None] - states.time
+    life = _lives(model, states)
+    left = data.ends[units, None] - states.time
     lasting = jnp.log(jnp.clip(life._tails(left)[1] + life.p_never, 1e-6, 1.0))
     terms = jnp.where(data.failed[units, None], life._log_density(left), lasting)
     return -jnp.mean(jnp.where(known, terms, 0.0))

@@ -95,12 +95,14 @@ def _log_interval(life: Life, lower: Array, upper: Array) -> Array:
     inside = (ends > 0) & (ends < jnp.inf)
     ends = _stand_in(life, ends, inside)
     before, after = life._log_tails(ends)
-    whole, late = log_add(before, after), jnp.stack([lower, upper]) > 0
+    whole = log_add(before, after)
+    late = jnp.stack([lower, upper]) > 0
     before = jnp.where(inside, before, jnp.where(late, whole, LOG_ZERO))
     after = jnp.where(inside, after, jnp.where(late, LOG_ZERO, whole))
 
     early = before[1] < after[0]
-    more, less = jnp.where(early, before[1], after[0]), jnp.where(early, before[0], after[1])
+    more = jnp.where(early, before[1], after[0])
+    less = jnp.where(early, before[0], after[1])
     # The two tails of a short interval cancel, and across it the density is nearly constant.
     short = jnp.all(inside, axis=0) & (more - less < (1e-3 if is_double(more) else 0.1))
     between = jnp.where(
@@ -108,7 +110,8 @@ def _log_interval(life: Life, lower: Array, upper: Array) -> Array:
     )
 
     failed, never = life._log_masses()
-    with_zero, with_infinity = (lower < 0) & (upper >= 0), upper == jnp.inf
+    with_zero = (lower < 0) & (upper >= 0)
+    with_infinity = upper == jnp.inf
     atoms = log_add(jnp.where(with_zero, failed, LOG_ZERO), jnp.where(with_infinity, never, LOG_ZERO))
     # The total is 1 but for quadrature error, which would make a certain event's loss negative.
     return log_add(between, atoms) - log_add(whole[0], log_add(failed, never))
@@ -134,7 +137,8 @@ def _crps(life: Life, observed: Array, horizon: Array) -> Array:
 
     # The score is ∫cdf² up to the outcome, plus ∫survival² up to the horizon less the same up to the
     # outcome. Panels before the outcome are the same in both, so node by node they cancel exactly.
-    early, late = sizes * life.cdf(times) ** 2, sizes * life.survival(times) ** 2
+    early = sizes * life.cdf(times) ** 2
+    late = sizes * life.survival(times) ** 2
     score = jnp.sum(early[:, 0] + (late[:, 1] - late[:, 0]), axis=0) - jnp.minimum(outcome, 0.0)
     endless = (horizon == jnp.inf) & jnp.where(outcome == jnp.inf, life.p_never < 1, life.p_never > 0)
     score = jnp.where(jnp.isnan(horizon), jnp.nan, jnp.where(endless, jnp.inf, score))

@@ -154,10 +154,12 @@ def _plan(model: Process, path: tuple[Any, ...], leaf: Any, held: set[str]) -> _
         owner = (
             owner[key.idx] if owner and hasattr(key, "idx") else getattr(owner, getattr(key, "name", ""), ())
         )
-    group, field = name.split(".")[0], name.split(".")[-1]
+    group = name.split(".")[0]
+    field = name.split(".")[-1]
     if group in held:
         return None
-    if (declaration := declared(owner).get(field)) is None:
+    declaration = declared(owner).get(field)
+    if declaration is None:
         return _Slot(name, "free")
     start = np.asarray(leaf, np.float64)
     if field in held or not declaration.trained or (declaration.domain != "real" and not start.any()):

@@ -11,8 +11,7 @@ from jaxtyping import Array, Float
 from .. import special
 from ..arrays import checkpointed_cond, frozen, guarded_divide, guarded_sqrt, kernel, leading, tiny
 from ..future import FuturePath
-from .base import Life
-from .mixture import StackedLife, stacked_life
+from .mixture import Group, MixtureLife, mixture_life
 from .table import TableLife, table_life
 
 _IMAGES = 6
@@ -54,13 +53,13 @@ def distance_inside(path: FuturePath) -> Array:
 class Side(NamedTuple):
     """The first passages to one limit, as if the other were not there. Members are on the last axis."""
 
-    groups: list[tuple[Life, Float[Array, "unit member"]]]  # Those of a `StackedLife`.
+    groups: list[Group]
     distances: Float[Array, "unit member"]  # From `distance_inside`, and NaN for wear that only grows.
     diffusion_var: Float[Array, "unit member"]
 
 
 @kernel
-def band_life(first: Side, second: Side, exits: bool) -> tuple[StackedLife, Array, Array]:
+def band_life(first: Side, second: Side, exits: bool) -> tuple[MixtureLife, Array, Array]:
     """The first exit from between two limits.
 
     Most units can only reach one limit, and their life is the passage to it. The others get a table. It is
@@ -74,7 +73,8 @@ def band_life(first: Side, second: Side, exits: bool) -> tuple[StackedLife, Arra
     Returns:
         The life, the probability that it ends at the first limit, and whether each unit needs the table.
     """
-    one, other = stacked_life(first.groups), stacked_life(second.groups)
+    one = mixture_life(first.groups)
+    other = mixture_life(second.groups)
     nearer = ~(one.p_never > other.p_never) & ~jnp.isnan(one.p_never)
     nearer = jnp.where(jnp.fmax(one.p_failed, other.p_failed) >= 0.5, one.p_failed >= 0.5, nearer)
     near = jax.tree.map(lambda a, b: jnp.where(nearer.reshape(-1, *[1] * (a.ndim - 1)), a, b), one, other)
@@ -91,10 +91,10 @@ def band_life(first: Side, second: Side, exits: bool) -> tuple[StackedLife, Arra
     table, share = checkpointed_cond(jnp.any(either), solved, lambda: blank)
     groups = [(life, jnp.where(either[:, None], 0.0, weights)) for life, weights in near.groups]
     groups.append(jax.tree.map(lambda leaf: leaf[:, None], (table, either.astype(share.dtype))))
-    return stacked_life(groups), jnp.where(either, share, at_first), either
+    return mixture_life(groups), jnp.where(either, share, at_first), either
 
 
-def _knots(lives: tuple[StackedLife, ...], settled: Array, needed: Array) -> Float[Array, "knot unit"]:
+def _knots(lives: tuple[MixtureLife, ...], settled: Array, needed: Array) -> Float[Array, "knot unit"]:
     """The sooner side's quantiles, and even steps in log time until the band is surely left."""
     guides = jnp.where(needed, leading(_GUIDES, settled), jnp.nan)
     sooner = jnp.fmin(*(life.quantile(guides) for life in lives))
@@ -111,7 +111,7 @@ def _knots(lives: tuple[StackedLife, ...], settled: Array, needed: Array) -> Flo
 
 
 def _exit_table(
-    lives: tuple[StackedLife, ...], sides: tuple[Side, ...], needed: Array
+    lives: tuple[MixtureLife, ...], sides: tuple[Side, ...], needed: Array
 ) -> tuple[TableLife, Array]:
     """Each unit's life, and the probability that it ends at the first limit."""
     weights = jnp.concatenate([weights for _, weights in lives[0].groups], axis=-1)
@@ -120,7 +120,8 @@ def _exit_table(
         return jnp.where((weights > 0) & ~jnp.isnan(numbers), numbers, otherwise)
 
     distances = [counted(side.distances, 1.0) for side in sides]
-    width, diffusion_var = distances[0] + distances[1], counted(sides[0].diffusion_var, 1.0)
+    width = distances[0] + distances[1]
+    diffusion_var = counted(sides[0].diffusion_var, 1.0)
     settled = jnp.max(counted(LONGEST * width**2 / diffusion_var, 0.0), axis=-1)
     knots = _knots(*frozen((lives, settled)), needed)
     times = jnp.concatenate([jnp.zeros_like(knots[:1]), knots])[..., None]
@@ -129,7 +130,8 @@ def _exit_table(
         counted(jnp.concatenate([life.cdf(times) for life, _ in side.groups], axis=-1), 0.0) for side in lives
     ]
 
-    failed, gained = [], []
+    failed = []
+    gained = []
     for own, opposite, distance in zip(reached, reached[::-1], distances, strict=True):
         share = untouched_share(distance, width, diffusion_var * middles)
         steps = jnp.maximum(jnp.diff(own, axis=0), 0.0) * share * (1 - opposite[0])
@@ -137,7 +139,8 @@ def _exit_table(
         gained.append(jnp.cumsum(jnp.sum(weights * steps, axis=-1), axis=0))
 
     # Where every path leaves, what the sum lacks or exceeds is the error of its steps.
-    past, whole = jnp.minimum(failed[0] + failed[1], 1.0), gained[0][-1] + gained[1][-1]
+    past = jnp.minimum(failed[0] + failed[1], 1.0)
+    whole = gained[0][-1] + gained[1][-1]
     certain = (whole > 0.97 * (1 - past)) & (whole > 0)
     factor = jnp.where(certain, guarded_divide(1 - past, whole), 1.0)
     never = jnp.where(certain, 0.0, jnp.maximum(1 - past - whole, 0.0))

@@ -220,7 +220,9 @@ def _probabilities(life: Life, time: Array) -> tuple[Array, Array]:
     low = jnp.clip(life.p_failed + jnp.maximum(before, 0.0), max=1.5)
     high = jnp.clip(life.p_never + jnp.maximum(after, 0.0), max=1.5)
     # The smaller side has the digits, and the other is its complement.
-    low, high = jnp.where(low < high, low, 1 - high), jnp.where(low < high, 1 - low, high)
+    early = low < high
+    low = jnp.where(early, low, 1 - high)
+    high = jnp.where(early, 1 - low, high)
     # Rounding must not carry the CDF outside the values that it takes at its two ends.
     top = jnp.maximum(1 - life.p_never, life.p_failed)
     low = jnp.where(low < life.p_failed, life.p_failed, jnp.where((low > top) & (low > 1e-3), top, low))
@@ -231,11 +233,13 @@ def _probabilities(life: Life, time: Array) -> tuple[Array, Array]:
 
 def _floored_log_probabilities(life: Life, time: Array) -> tuple[Array, Array]:
     inside, safe = _inside(life, time)
-    (failed, never), (before, after) = life._log_masses(), life._log_tails(safe)
+    failed, never = life._log_masses()
+    before, after = life._log_tails(safe)
     whole = log_add(before, after)
     before = jnp.where(inside, before, jnp.where(time > 0, whole, LOG_ZERO))
     after = jnp.where(inside, after, jnp.where(time > 0, LOG_ZERO, whole))
-    low, high = log_add(failed, before), log_add(never, after)
+    low = log_add(failed, before)
+    high = log_add(never, after)
     total = log_add(low, high)  # 0 but for quadrature error, which would swamp the side that is near 1.
     return jnp.where(time < 0, LOG_ZERO, low - total), jnp.where(time < 0, 0.0, high - total)
 
@@ -273,7 +277,8 @@ def _hazard(life: Life, time: Array) -> Array:
 
 @eqx.filter_custom_jvp
 def _root(life: Life, p: Array) -> Array:
-    below, above = p - life.p_failed, (1 - p) - life.p_never
+    below = p - life.p_failed
+    above = (1 - p) - life.p_never
     with jax.numpy_rank_promotion("allow"):
         time = life._solve(below, above)
     return jnp.where((below <= 0) | (life.p_failed >= 1), 0.0, jnp.where(above <= 0, jnp.inf, time))
@@ -282,7 +287,8 @@ def _root(life: Life, p: Array) -> Array:
 @_root.def_jvp
 def _root_jvp(primals: tuple[Life, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
     # Differentiating cdf(time) = p gives pdf·d(time) = dp − d(cdf).
-    (life, p), (life_dot, p_dot) = primals, tangents
+    life, p = primals
+    life_dot, p_dot = tangents
     with jax.numpy_rank_promotion("allow"):
         time = _root(life, p)
         inside, safe = _inside(life, time)
@@ -301,7 +307,8 @@ def _quantile(life: Life, p: Array) -> Array:
 @kernel
 def _moments(life: Life, horizon: Array | None) -> tuple[Array, Array]:
     if horizon is None:
-        horizon, (mean, variance) = jnp.full_like(life.p_failed, jnp.inf), life._moments()
+        horizon = jnp.full_like(life.p_failed, jnp.inf)
+        mean, variance = life._moments()
     else:
         mean, variance = restricted_moments(life, horizon)
     bounded = horizon < jnp.inf
@@ -346,10 +353,12 @@ class SurvivorLife(Life):
 @kernel
 def _given_survival(life: Life, time: Array) -> SurvivorLife:
     inside, safe = _inside(life, time)
-    (_, never), (before, after) = life._log_masses(), life._log_tails(safe)
+    _, never = life._log_masses()
+    before, after = life._log_tails(safe)
     ahead = jnp.where(inside, after, jnp.where(time > 0, LOG_ZERO, log_add(before, after)))
     alive = log_add(never, ahead)
     gone = alive < LOG_ZERO / 2
     failed = _unless_unknown(life, time, gone.astype(alive.dtype))
-    elapsed, never = jnp.where(inside, safe, 0.0), jnp.where(gone, 0.0, jnp.exp(never - alive))
+    elapsed = jnp.where(inside, safe, 0.0)
+    never = jnp.where(gone, 0.0, jnp.exp(never - alive))
     return SurvivorLife(whole=life, elapsed=elapsed, alive=alive, ahead=ahead, p_failed=failed, p_never=never)

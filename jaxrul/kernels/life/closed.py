@@ -18,14 +18,21 @@ class ClosedForm:
     """
 
     def __init__(self, law: Passage) -> None:
-        m, mu, p, s, sigma2 = law.distance, law.drift, law.distance_var, law.drift_var, law.diffusion_var
+        m = law.distance
+        mu = law.drift
+        p = law.distance_var
+        s = law.drift_var
+        sigma2 = law.diffusion_var
         b = sigma2 + 2 * law.cross
         # Δ/B², which stays in range when the diffusion is tiny.
         shape = (sigma2 / b) * (1 + 2 * law.cross / b) - 4 * (law.det / b) / b
-        self.real, self.regular = shape > 0, jnp.abs(shape) > 1e-6
+        self.real = shape > 0
+        self.regular = jnp.abs(shape) > 1e-6
         root = b * jnp.sqrt(jnp.where(self.regular, special.magnitude(shape), 1.0))
-        self.law, self.ratio = law, sigma2 / root
-        self.intercept, self.slope = (2 * mu * p + m * b) / root, (mu * b + 2 * m * s) / root
+        self.law = law
+        self.ratio = sigma2 / root
+        self.intercept = (2 * mu * p + m * b) / root
+        self.slope = (mu * b + 2 * m * s) / root
         self.tilt = jnp.exp(jnp.minimum(2 * ((mu * mu * p + mu * m * b + m * m * s) / root) / root, 30.0))
 
     def _mirror(self, peak: Array, w: Array) -> Array:
@@ -37,12 +44,14 @@ class ClosedForm:
     def _split(self, z: Array, w: Array) -> tuple[Array, Array, Array]:
         """The CDF, the survival probability and φ(z)."""
         peak = jnp.exp(special.log_density(z))
-        tail, mirror = peak * special.mills_ratio(special.magnitude(z)), self._mirror(peak, w)
+        tail = peak * special.mills_ratio(special.magnitude(z))
+        mirror = self._mirror(peak, w)
         return jnp.where(z < 0, tail, 1 - tail) + mirror, jnp.where(z < 0, 1 - tail, tail) - mirror, peak
 
     def holds(self) -> Array:
         """Where the error, which is at most the size of the two terms at time 0, is below rounding."""
-        m, p = self.law.distance, self.law.distance_var
+        m = self.law.distance
+        p = self.law.distance_var
         inverse_sd = jax.lax.rsqrt(p + tiny(p))
         peak = jnp.exp(special.log_density(m * inverse_sd))
         error = peak * special.mills_ratio(special.magnitude(m * inverse_sd))
@@ -51,7 +60,8 @@ class ClosedForm:
 
     def never(self) -> Array:
         """The survival probability at infinity."""
-        mu, s = self.law.drift, self.law.drift_var
+        mu = self.law.drift
+        s = self.law.drift_var
         fixed = s <= tiny(s)
         inverse_sd = jax.lax.rsqrt(jnp.where(fixed, 1.0, s))
         _, survival, _ = self._split(mu * inverse_sd, self.slope * inverse_sd)
@@ -61,8 +71,10 @@ class ClosedForm:
 
     def _time_of(self, z: Array) -> Array:
         """The time at which Φ(z) is the CDF's first term: a root of a quadratic. NaN if there is none."""
-        law, square = self.law, z * z
-        first, last = law.drift**2 - square * law.drift_var, law.distance**2 - square * law.distance_var
+        law = self.law
+        square = z * z
+        first = law.drift**2 - square * law.drift_var
+        last = law.distance**2 - square * law.distance_var
         middle = law.distance * law.drift + square * (law.diffusion_var / 2 + law.cross)
         root = middle + jnp.sqrt(jnp.maximum(middle * middle - first * last, 0.0))
         return jnp.where(law.drift > 0, jnp.where(z < 0, last / root, root / first), jnp.nan)
@@ -78,7 +90,10 @@ class ClosedForm:
     def at(self, time: Array) -> tuple[Array, Array, Array]:
         """The CDF, the survival probability, and the density times the time."""
         law = self.law
-        m, mu, p, c = law.distance, law.drift, law.distance_var, law.cross
+        m = law.distance
+        mu = law.drift
+        p = law.distance_var
+        c = law.cross
         limit = 1e60 if is_double(time) else 1e12
         time = jnp.clip(time, 1 / limit, limit)
         inverse_sd = jax.lax.rsqrt(law.variance(time))

@@ -29,7 +29,8 @@ def sample_trend(ahead: FuturePath, step: Array, backward: bool) -> Samples:
     first = step[:1] if backward else step[:1] / 4
     # Halfway in √l is near the middle in log time for close knots, and stays near the later end for far ones.
     # Backward the clock is 1/l, and the same rule holds there.
-    early, late = jnp.sqrt(step[:-1]), jnp.sqrt(step[1:])
+    early = jnp.sqrt(step[:-1])
+    late = jnp.sqrt(step[1:])
     root = 2 / (1 / early + 1 / late) if backward else (early + late) / 2
     middle = jnp.concatenate([first, root**2])
     return Samples(step, *ahead.growth_and_slope(step), middle, ahead.growth(middle))
@@ -48,9 +49,14 @@ def _crossed_given_drift(
         )
 
     start = jnp.sum(ahead.coupling * offset, axis=-1) - ahead.distance
-    rise, cell_rise, speed = along(at.growth), along(at.cell_growth), along(at.slope)
-    step, cell_step = at.step[:, None], at.cell_step[:, None]
-    p, sigma2, size = ahead.level_var, ahead.diffusion_var, jnp.sqrt(scale)
+    rise = along(at.growth)
+    cell_rise = along(at.cell_growth)
+    speed = along(at.slope)
+    step = at.step[:, None]
+    cell_step = at.cell_step[:, None]
+    p = ahead.level_var
+    sigma2 = ahead.diffusion_var
+    size = jnp.sqrt(scale)
 
     def brownian_sd(late: Array, early: Array) -> Array:
         return jnp.sqrt(sigma2 * jnp.maximum(late - early, 1e-7 * late))
@@ -66,7 +72,8 @@ def _crossed_given_drift(
 
     # With v = p + σ²l, the path −Y/v is Brownian in the clock 1/v, and first passage there is last exit.
     def inverted(knot: tuple[Array, Array], cells: tuple[Array, Array]) -> tuple[Array, Array]:
-        near, far = p + sigma2 * knot[0], p + sigma2 * cells[0]
+        near = p + sigma2 * knot[0]
+        far = p + sigma2 * cells[0]
         sd = brownian_sd(cells[0], knot[0]) / jnp.sqrt(near) / jnp.sqrt(far)
         return divide(cells[1] - knot[1], far) - (start + knot[1]) * sd * sd, sd * size
 

@@ -77,7 +77,8 @@ class CurvedLife(Life):
         closed = jnp.where(self._has_density(), closed, LOG_ZERO)
         if self.tangent:
             return self._shielded(closed)
-        (before, after), tabled = self.table._tails(time), self.table._log_density(time)
+        before, after = self.table._tails(time)
+        tabled = self.table._log_density(time)
         resolved = (jnp.minimum(before, after) > _RESOLVED) & (tabled > LOG_ZERO / 2)
         ceiling = -jnp.log(time * self.table._typical()[1] / (100 * _RESOLVED))
         return self._shielded(jnp.where(resolved, tabled, jnp.minimum(closed, ceiling)))
@@ -121,7 +122,8 @@ def _survey(ahead: FuturePath, last_exit: bool) -> tuple[FuturePath, Grid, Sampl
     """Place each unit's knots and sample the trend there. Knots are on the first axis."""
     # A NaN unit is solved with a stand-in distance, because its gradient would spoil the shared trend.
     ahead = ahead.replace(distance=jnp.where(jnp.isnan(ahead.distance), 1.0, ahead.distance))
-    shape, gap = ahead.distance.shape, frozen(ahead.distance**2 + ahead.level_var)
+    shape = ahead.distance.shape
+    gap = frozen(ahead.distance**2 + ahead.level_var)
     # A path with no diffusion still needs a clock.
     least = (1e-22 if is_double(gap) else 1e-12) * jnp.where(gap > 0, gap, 1.0)
     least /= jnp.where(ahead.time > 0, frozen(ahead.time), 1.0)
@@ -169,9 +171,11 @@ def _tabulate(
             cdf = jnp.minimum(1 - values[..., ::-1], 1 - never[..., None])
             failed = jnp.minimum(cdf[..., 0], past)
         else:
-            cdf, failed = jnp.maximum(values, past[..., None]), past
+            cdf = jnp.maximum(values, past[..., None])
+            failed = past
             never = jnp.minimum(1 - cdf[..., -1], never)
-        masses, whole = cdf - failed[..., None], 1 - failed - never
+        masses = cdf - failed[..., None]
+        whole = 1 - failed - never
 
     # One more knot takes the mass, seldom above 1e-4, that lies beyond the grid.
     knots = grid.knots

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr, ndtri
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .. import special
 from ..arrays import epsilon, frozen, guarded_log, guarded_sqrt, kernel, leading, tiny
@@ -56,15 +56,17 @@ def factor_average(
     certain = tail < tiny(tail)
     score = ndtri(jnp.where(certain, 0.5, tail))
     score = jnp.where(certain, -_FAR, score) * jnp.where(early, 1.0, -1.0)
-    loading, rest = guarded_sqrt(correlation)[..., None], jnp.sqrt(1 - correlation)[..., None]
+    loading = guarded_sqrt(correlation)[..., None]
+    rest = jnp.sqrt(1 - correlation)[..., None]
 
     def given(factor: Array) -> Any:
         own = (score - loading * factor) * (1 / rest)
         smaller = special.cdf(-special.magnitude(own))
-        failed, alive = jnp.where(own < 0, smaller, 1 - smaller), jnp.where(own < 0, 1 - smaller, smaller)
+        failed = jnp.where(own < 0, smaller, 1 - smaller)
+        alive = jnp.where(own < 0, 1 - smaller, smaller)
         return measure(_cumulative_hazard(failed, alive))
 
-    def add(sums: Any, node: tuple[Array, Array]) -> tuple[Any, None]:
+    def add(sums: PyTree, node: tuple[Array, Array]) -> tuple[Any, None]:
         return jax.tree.map(lambda total, term: total + node[1] * term, sums, given(node[0])), None
 
     factors = np.linspace(-reach, reach, count)
@@ -99,7 +101,8 @@ def cause_shares(hazards: Array, axis: int) -> Array:
     The failures between two times are shared among the parts in proportion to their hazards.
     """
     total = jnp.expand_dims(total_along(hazards, axis), axis)
-    alive, rise = jnp.exp(-total), jnp.diff(total, axis=0)
+    alive = jnp.exp(-total)
+    rise = jnp.diff(total, axis=0)
     # The failures for each unit of hazard are the mean of `alive` over the gap.
     slight = rise < epsilon(rise) ** (1 / 3)
     mean = jnp.where(

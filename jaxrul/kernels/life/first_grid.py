@@ -9,7 +9,7 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax.scipy.special import ndtri
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .. import special
 from ..arrays import cast, kernel
@@ -19,14 +19,15 @@ from .first import cause_shares, factor_average, first_probabilities, total_alon
 
 _SURVEY = -4.0, -2.25, -0.5, 1.25, 3.0  # Scores of the worst part, between which rough times are found.
 _POINTS = 5  # Through which a quantile is interpolated.
-_TIME_ERROR, _SCORE_ERROR = 3e-4, 1.5e-3  # The most that this may be estimated to miss by.
+_TIME_ERROR = 3e-4  # The most that this may be estimated to miss by, in log time
+_SCORE_ERROR = 1.5e-3  # and in score.
 _COARSE = 0.01  # A gap gets more times if `_cause_errors` is above this.
 
 PartCdfs = Float[Array, "time part system"]
 OnGrid = Float[Array, "time system"]
 
 
-def _in_tiles(function: Callable[[Any], Any], columns: Any, parts: int = 1) -> Any:
+def _in_tiles(function: Callable[[Any], Any], columns: PyTree, parts: int = 1) -> Any:
     return in_tiles(function, columns, TILE if parts <= 8 else TILE // 8, axis=-1)
 
 
@@ -84,11 +85,13 @@ def _rough_times(parts: Array, correlation: Array | None, nodes: int, reach: flo
     shares = special.cdf(jnp.clip((times[:, None] - centre) / width, -12.0, 12.0).astype(jnp.float32))
     cdfs = jnp.concatenate([failed[None], failed + mass * shares, top[None]])
     cdf, survival, _ = _on_grid(cdfs, correlation, nodes, reach)
-    before, after = cdf[1:-1] - cdf[0], survival[1:-1] - survival[-1]
+    before = cdf[1:-1] - cdf[0]
+    after = survival[1:-1] - survival[-1]
     tail = special.rough_deviate(jnp.fmax(jnp.minimum(before, after) / jnp.abs(before + after), 1e-30))
     scores = jnp.where(before < after, -tail, tail)
     # A line through each pair of those points. The first and the last go on a little.
-    found, last = times[0], len(_SURVEY) - 2
+    found = times[0]
+    last = len(_SURVEY) - 2
     for step in range(last + 1):
         share = (wanted[:, None] - scores[step]) / jnp.maximum(scores[step + 1] - scores[step], 1e-9)
         found += jnp.clip(share, 0 if step else -2, 1 if step < last else 3) * (times[step + 1] - times[step])
@@ -109,11 +112,13 @@ def quantiles_on_grid(
     """
 
     def assess(tile: tuple[Array, ...]) -> tuple[Array, Array]:
-        (times, cdf, survival, masses), p = tile, wanted[:, None]
+        times, cdf, survival, masses = tile
+        p = wanted[:, None]
         scores = _scores(cdf[1:-1] - cdf[0], survival[1:-1] - survival[-1])
         needs = _cause_errors(survival, _roughness(times, scores), correlation) > _COARSE
         found, gap, accurate = _interpolated(times, scores, _scores(p - cdf[0], 1 - p - survival[-1]))
-        failed, never = p <= masses[0], 1 - p <= masses[1]
+        failed = p <= masses[0]
+        never = 1 - p <= masses[1]
         gap = jnp.where(accurate | failed | never, -1, gap)
         for own in gap:
             needs |= own == jnp.arange(len(needs))[:, None]
@@ -140,14 +145,20 @@ def _interpolated(times: OnGrid, scores: OnGrid, wanted: Array) -> tuple[Array, 
     first = jnp.clip(low - 2, 0, count - _POINTS)
     # The two points on either side come first, and then those that are further and further from them.
     order = jnp.array([[0, 1, 2, 3, 4], [1, 2, 0, 3, 4], [2, 3, 1, 4, 0], [3, 4, 2, 1, 0]], jnp.int32)
-    nearest, lives = first + order.T[:, low - first], jnp.arange(times.shape[1])
-    times, scores = times[nearest, lives], scores[nearest, lives]
-    terms, slopes, product = [times[0]], times, 1.0
+    nearest = first + order.T[:, low - first]
+    lives = jnp.arange(times.shape[1])
+    times = times[nearest, lives]
+    scores = scores[nearest, lives]
+    terms = [times[0]]
+    slopes = times
+    product = 1.0
     for degree in range(1, _POINTS):
         slopes = (slopes[1:] - slopes[:-1]) / (scores[degree:] - scores[:-degree])
         product = product * (wanted - scores[degree - 1])
         terms.append(slopes[0] * product)
-    found, span, rise = sum(terms), times[1] - times[0], scores[1] - scores[0]
+    found = sum(terms)
+    span = times[1] - times[0]
+    rise = scores[1] - scores[0]
     error = jnp.abs(terms[-1]) + jnp.abs(terms[-2]) / 8
     smooth = (error < _TIME_ERROR) & (error * rise < _SCORE_ERROR * span)
     smooth &= (found >= times[0]) & (found <= times[1])

@@ -65,7 +65,8 @@ def _effort(ahead: FuturePath, unit: Array, x: Array, backward: bool) -> Array:
 
 def _grading(x: Array, density: Array) -> Array:
     """A factor on each cell's need, so that knots thin out gradually between a peak and a long tail."""
-    middle, spacing = (x[1:] + x[:-1]) / 2, 1 / density
+    middle = (x[1:] + x[:-1]) / 2
+    spacing = 1 / density
     graded = jnp.min(spacing[None] + 2 * jnp.abs(middle[:, None] - middle[None]), axis=1)
     return jnp.minimum(spacing / graded, 4.0)
 

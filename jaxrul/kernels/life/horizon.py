@@ -1,13 +1,12 @@
 """Last exit as Zhang and others (2022) define it: the last crossing before a horizon T_max."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 from jax.scipy.special import erf
 from jaxtyping import Array, Float
 
-from ..arrays import floating, frozen, gauss_legendre, kernel, leading, tiny
+from ..arrays import Numeric, floating, frozen, gauss_legendre, kernel, leading, tiny
 from .base import Life
 from .linear import LinearLife, linear_life
 from .passage import Passage
@@ -62,12 +61,13 @@ def horizon_life(law: Passage, horizon: Array) -> HorizonLife:
         dof=None if law.dof is None else both(law.dof),
     )
     sides = linear_life(backward, False)
-    failed, never = sides.p_never[..., 0], sides.p_never[..., 1]
+    failed = sides.p_never[..., 0]
+    never = sides.p_never[..., 1]
     return HorizonLife(sides=sides, horizon=horizon + jnp.zeros_like(failed), p_failed=failed, p_never=never)
 
 
 def last_exit_convolution(
-    time: Any, distance: Any, drift: Any, diffusion: Any, horizon: Any = math.inf
+    time: Numeric, distance: Numeric, drift: Numeric, diffusion: Numeric, horizon: Numeric = math.inf
 ) -> Float[Array, "..."]:
     """The paper's density of the last crossing, ∫ f_T₀(l − τ; horizon − τ)·f_FPT(τ) dτ, by quadrature.
 
@@ -91,7 +91,8 @@ def last_exit_convolution(
 @kernel
 def _convolve(time: Array, d: Array, mu: Array, sigma: Array, horizon: Array) -> Array:
     time, d, mu, sigma, horizon = jnp.broadcast_arrays(time, d, mu, sigma, horizon)
-    inside, open_ended = (time > 0) & (time < horizon), horizon == jnp.inf
+    inside = (time > 0) & (time < horizon)
+    open_ended = horizon == jnp.inf
     left = jnp.where(inside & ~open_ended, horizon - time, 1.0)
     time = jnp.where(inside, time, 1.0)
     ratio = mu / sigma

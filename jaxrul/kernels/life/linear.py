@@ -80,11 +80,13 @@ class LinearLife(Life):
 
     def _closed_tails(self) -> Callable[[Array], tuple[Array, Array, Array]]:
         """A function of the passage's own time, with its constants worked out once."""
-        form, live = ClosedForm(self.law), ~_is_over(self.law)
+        form = ClosedForm(self.law)
+        live = ~_is_over(self.law)
 
         def tails(own_time: Array) -> tuple[Array, Array, Array]:
             cdf, survival, density = form.at(own_time)
-            before, after = cdf - self.started, survival - self.never
+            before = cdf - self.started
+            after = survival - self.never
             return jnp.where(live, before, 0.0), jnp.where(live, after, 0.0), jnp.where(live, density, 0.0)
 
         return tails
@@ -137,7 +139,8 @@ class LinearLife(Life):
             return self._solve_together(below, above)
         # In chunks, so that memory is bounded and a unit that needs quadrature holds up only its neighbours.
         count = -(-below.size // most)
-        size, flat = -(-below.size // count), jax.tree.map(jnp.ravel, self)
+        size = -(-below.size // count)
+        flat = jax.tree.map(jnp.ravel, self)
         unit = jnp.arange(self.unit.size, dtype=jnp.int32).reshape(self.shape)
         asked = [jnp.broadcast_to(one, below.shape).ravel() for one in (unit, below, above)]
 
@@ -183,8 +186,10 @@ class LinearLife(Life):
         known = (law.distance_var == 0) & (law.distance >= 0) & (law.drift > 0)
         if law.dof is not None:
             return mean, variance
-        drift, unit = jnp.where(known, law.drift, 1.0), self._typical()[0]
-        travel, delay = law.distance / drift * unit, law.diffusion_var / drift**2 * unit
+        drift = jnp.where(known, law.drift, 1.0)
+        unit = self._typical()[0]
+        travel = law.distance / drift * unit
+        delay = law.diffusion_var / drift**2 * unit
         exact = (travel + delay, (travel + 2 * delay) * delay) if self.inverted else (travel, travel * delay)
         return jnp.where(known, exact[0], mean), jnp.where(known, exact[1], variance)
 

@@ -1,158 +1,117 @@
 """A weighted average of lives."""
 
+import dataclasses
 import itertools
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from ..arrays import LOG_ZERO, frozen, guarded_log, kernel
 from .base import Life
 
+Group = tuple[Life, Float[Array, "... member"]]
+"""Members and their weights. Several that are alike lie along a last batch axis, and so compile once."""
 
-class StackedLife(Life):
-    """A mixture whose members are in groups that are alike, along a last batch axis. Each compiles once."""
 
-    groups: list[tuple[Life, Float[Array, "... member"]]]
+class MixtureLife(Life):
+    """Each member's law with its weight. A member of weight 0 is ignored, even if it is NaN."""
+
+    groups: list[Group]
     p_failed: Array
     p_never: Array
 
-    def _average(self, measure: Callable[[Life], Any]) -> Any:
-        sums = [jax.tree.map(partial(_weighted, weights), measure(life)) for life, weights in self.groups]
+    def _measured(self, measure: Callable[..., PyTree], *times: Array) -> list[tuple[Array, PyTree]]:
+        """For each group, its weights and `measure(life, *times)`, with members on a last axis."""
+        found = []
+        for life, weights in self.groups:
+            if life.shape == weights.shape:
+                values = measure(life, *(time[..., None] for time in times))
+            else:
+                values = jax.tree.map(lambda value: value[..., None], measure(life, *times))
+            found.append((weights, values))
+        return found
+
+    def _average(self, measure: Callable[..., PyTree], *times: Array) -> PyTree:
+        sums = [
+            jax.tree.map(partial(_weighted, weights), values)
+            for weights, values in self._measured(measure, *times)
+        ]
         return jax.tree.map(lambda *parts: sum(parts), *sums)
 
+    def _log_average(self, measure: Callable[..., PyTree], *times: Array) -> PyTree:
+        def weighted(weights: Array, logs: Array) -> Array:
+            return jnp.where(weights > 0, logs + guarded_log(weights), LOG_ZERO)
+
+        terms = [
+            jax.tree.map(partial(weighted, weights), logs)
+            for weights, logs in self._measured(measure, *times)
+        ]
+        return jax.tree.map(lambda *parts: jax.nn.logsumexp(jnp.concatenate(parts, axis=-1), axis=-1), *terms)
+
+    def _compact(self) -> "MixtureLife":
+        """Single members keep what their far tails need, such as a trend. Without it, many are alike."""
+        if all(life.shape == weights.shape for life, weights in self.groups):
+            return self
+        alike = {}
+        for life, weights in self.groups:
+            alike.setdefault(jax.tree.structure(life._compact()), []).append(
+                (life._compact(), weights[..., 0])
+            )
+        groups = [
+            jax.tree.map(lambda *leaves: jnp.stack(leaves, len(self.shape)), *one) for one in alike.values()
+        ]
+        return dataclasses.replace(self, groups=groups)
+
     def _tails(self, time: Array) -> tuple[Array, Array]:
-        return self._average(lambda life: life._tails(time[..., None]))
+        return self._compact()._average(lambda life, time: life._tails(time), time)
 
     def _density(self, time: Array) -> Array:
-        return self._average(lambda life: life._density(time[..., None]))
+        return self._compact()._average(lambda life, time: life._density(time), time)
 
     def _search_terms(self, time: Array) -> tuple[Array, Array, Array]:
-        return self._average(lambda life: life._search_terms(time[..., None]))
+        return self._compact()._average(lambda life, time: life._search_terms(time), time)
+
+    def _log_density(self, time: Array) -> Array:
+        return self._log_average(lambda life, time: life._log_density(time), time)
+
+    def _log_tails(self, time: Array) -> tuple[Array, Array]:
+        return self._log_average(lambda life, time: life._log_tails(time), time)
+
+    def _log_masses(self) -> tuple[Array, Array]:
+        return self._log_average(lambda life: life._log_masses())
 
     def _rough_quantile(self, below: Array, above: Array) -> Array | None:
         if len(self.groups) > 1:
             return None
-        life, weights = self.groups[0]
-        times = life._rough_quantile(below[..., None], above[..., None])
-        return None if times is None else _weighted(weights, times)
-
-    def _log_average(self, measure: Callable[[Life], Any]) -> Any:
-        def weighted(weights: Array, logs: Array) -> Array:
-            return jnp.where(weights > 0, logs + guarded_log(weights), LOG_ZERO)
-
-        terms = [jax.tree.map(partial(weighted, weights), measure(life)) for life, weights in self.groups]
-        return jax.tree.map(lambda *parts: jax.nn.logsumexp(jnp.concatenate(parts, axis=-1), axis=-1), *terms)
-
-    def _log_density(self, time: Array) -> Array:
-        return self._log_average(lambda life: life._log_density(time[..., None]))
-
-    def _log_tails(self, time: Array) -> tuple[Array, Array]:
-        return self._log_average(lambda life: life._log_tails(time[..., None]))
-
-    def _log_masses(self) -> tuple[Array, Array]:
-        return self._log_average(lambda life: life._log_masses())
+        return self._average(lambda life, *masses: life._rough_quantile(*masses), below, above)
 
     def _has_moment(self, order: int) -> Array:
         return self._average(lambda life: (~life._has_moment(order)).astype(self.p_never.dtype)) == 0
 
     def _typical(self) -> tuple[Array, Array]:
         def by_mass(life: Life) -> tuple[Array, Array, Array]:
-            (centre, width), mass = (
-                life._typical(),
-                jnp.maximum(1 - life.p_failed - life.p_never, 0.0) + 1e-12,
-            )
+            centre, width = life._typical()
+            mass = jnp.maximum(1 - life.p_failed - life.p_never, 0.0) + 1e-12
             return mass, mass * jnp.log(centre), mass * width
 
-        mass, centre, width = self._average(by_mass)
+        mass, centre, width = frozen(self)._compact()._average(by_mass)
         return jnp.exp(centre / mass), width / mass
-
-
-def _stack_alike(lives: list[Life], weights: Array) -> list[tuple[Life, Array]]:
-    """The groups of a `StackedLife`."""
-    groups: dict[Any, list[tuple[Life, Any]]] = {}
-    for index, life in enumerate(lives):
-        groups.setdefault(jax.tree.structure(life), []).append((life, weights[..., index]))
-    return [
-        jax.tree.map(lambda *leaves: jnp.stack(leaves, weights.ndim - 1), *group) for group in groups.values()
-    ]
-
-
-@kernel
-def stacked_life(groups: list[tuple[Life, Array]]) -> StackedLife:
-    """Mix groups of lives. One that is NaN for a unit passes its weight to the others."""
-    columns = [(life.p_failed, life.p_never, weights) for life, weights in groups]
-    weights, failed, never = _mix_masses(
-        *(jnp.concatenate(parts, axis=-1) for parts in zip(*columns, strict=True))
-    )
-    shares = jnp.split(weights, list(itertools.accumulate(one.shape[-1] for _, one in groups))[:-1], axis=-1)
-    mixed = [(life, share) for (life, _), share in zip(groups, shares, strict=True)]
-    return StackedLife(groups=mixed, p_failed=failed, p_never=never)
-
-
-class MixtureLife(Life):
-    """Each member's law with its weight. A member of weight 0 is ignored, even if it is NaN."""
-
-    members: tuple[Life, ...]
-    weights: Float[Array, "... member"]
-    p_failed: Array
-    p_never: Array
-
-    def _compact(self) -> "StackedLife":
-        lives = [member._compact() for member in self.members]
-        return StackedLife(
-            groups=_stack_alike(lives, self.weights), p_failed=self.p_failed, p_never=self.p_never
-        )
-
-    def _log_average(self, measure: Callable[[Life], Any]) -> Any:
-        def combine(*logs: Array) -> Array:
-            stacked = jnp.stack(jnp.broadcast_arrays(*logs), axis=-1)
-            terms = jnp.where(self.weights > 0, stacked + guarded_log(self.weights), LOG_ZERO)
-            return jax.nn.logsumexp(terms, axis=-1)
-
-        return jax.tree.map(combine, *(measure(member) for member in self.members))
-
-    def _tails(self, time: Array) -> tuple[Array, Array]:
-        return self._compact()._tails(time)
-
-    def _density(self, time: Array) -> Array:
-        return self._compact()._density(time)
-
-    def _log_density(self, time: Array) -> Array:
-        return self._log_average(lambda life: life._log_density(time))
-
-    def _log_tails(self, time: Array) -> tuple[Array, Array]:
-        return self._log_average(lambda life: life._log_tails(time))
-
-    def _log_masses(self) -> tuple[Array, Array]:
-        return self._log_average(lambda life: life._log_masses())
-
-    def _typical(self) -> tuple[Array, Array]:
-        return frozen(self)._compact()._typical()
-
-    def _has_moment(self, order: int) -> Array:
-        finite = jnp.stack([member._has_moment(order) for member in self.members], axis=-1)
-        return jnp.all(finite | (self.weights == 0), axis=-1)
 
 
 def _weighted(weights: Array, values: Array) -> Array:
     return jnp.sum(weights * jnp.where(weights > 0, values, 0.0), axis=-1)
 
 
-def mixture_life(members: list[Life], weights: Array) -> MixtureLife:
-    """Mix lives of one batch shape. One that is NaN for a unit passes its weight to the others."""
-    failed, never = [one.p_failed for one in members], [one.p_never for one in members]
-    weights, failed, never = _mix_masses(failed, never, weights)
-    return MixtureLife(members=tuple(members), weights=weights, p_failed=failed, p_never=never)
-
-
 @kernel
-def _mix_masses(failed: Any, never: Any, weights: Array) -> tuple[Array, Array, Array]:
-    """Masses have members on a last axis, or are in a list."""
-    failed, never = (jnp.stack(mass, axis=-1) if isinstance(mass, list) else mass for mass in (failed, never))
+def mixture_life(groups: list[Group]) -> MixtureLife:
+    """Mix groups of lives. One that is NaN for a unit passes its weight to the others."""
+    columns = [
+        (life.p_failed.reshape(own.shape), life.p_never.reshape(own.shape), own) for life, own in groups
+    ]
+    failed, never, weights = (jnp.concatenate(column, axis=-1) for column in zip(*columns, strict=True))
     kept = jnp.where(jnp.isnan(failed), 0.0, weights)
     total = jnp.sum(kept, axis=-1, keepdims=True)
     weights = jnp.where(total > 0, kept / jnp.where(total > 0, total, 1.0), weights)
@@ -162,4 +121,13 @@ def _mix_masses(failed: Any, never: Any, weights: Array) -> tuple[Array, Array, 
         certain = jnp.all((mass == 1) | (weights == 0), axis=-1)
         return jnp.where(certain, 1.0, jnp.minimum(_weighted(weights, mass), 1.0))
 
-    return weights, mean(failed), mean(never)
+    shares = jnp.split(weights, list(itertools.accumulate(own.shape[-1] for _, own in groups[:-1])), axis=-1)
+    groups = [(life, share) for (life, _), share in zip(groups, shares, strict=True)]
+    return MixtureLife(groups=groups, p_failed=mean(failed), p_never=mean(never))
+
+
+@kernel
+def mixture_of(lives: list[Life], weights: Float[Array, "... member"]) -> MixtureLife:
+    """Mix single lives of one batch shape."""
+    weights = jnp.broadcast_to(weights, (*lives[0].shape, len(lives)))
+    return mixture_life([(life, weights[..., index, None]) for index, life in enumerate(lives)])

@@ -44,7 +44,8 @@ def restricted_moments(life: Any, horizon: Array) -> tuple[Array, Array]:
     end = jnp.where(horizon < jnp.inf, jnp.maximum(horizon, 0.0), 0.0) + jnp.zeros_like(times[0])
     times = jnp.concatenate([times, frozen(end)[None]])
     sizes = jnp.concatenate([sizes, (end - frozen(end))[None]])
-    cdf, survival = life.cdf(times), life.survival(times)
+    cdf = life.cdf(times)
+    survival = life.survival(times)
 
     # Moments about a point near the median lose no digits when the law is narrow. The point is a
     # panel edge, because whole panels are counted as before it or after it.

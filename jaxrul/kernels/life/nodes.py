@@ -52,7 +52,8 @@ def lattices(ahead: FuturePath) -> tuple[Float[Array, "copy node dimension"], Ar
     They are those with a drift whose sign is in doubt. Paths then graze the threshold at different times
     for very different drifts, and nodes can cluster across only one such set.
     """
-    k, cov = ahead.drift.shape[-1], jnp.diagonal(ahead.drift_cov, axis1=-2, axis2=-1)
+    k = ahead.drift.shape[-1]
+    cov = jnp.diagonal(ahead.drift_cov, axis1=-2, axis2=-1)
     cubes = _lattices(k + (ahead.dof is not None), 3 if k == 1 else 5)
     return jnp.asarray(cubes, ahead.drift.dtype), jnp.any(ahead.drift**2 < _SURE**2 * cov, axis=-1)
 
@@ -86,7 +87,8 @@ def place_nodes(
         loading, z, spread: At each knot: dY/dλ; mean(Y)/sd(Y); and the variance of Y given λ.
         priority: How much of the life at each knot is left to this rule.
     """
-    k, dof = ahead.drift.shape[-1], ahead.dof
+    k = ahead.drift.shape[-1]
+    dof = ahead.dof
     root = cholesky(ahead.drift_cov)
     loading, z, spread, priority = frozen((loading, z, spread, priority))
     pull = jnp.sum(frozen(root) * loading[..., :, None], axis=-2)
@@ -100,13 +102,15 @@ def place_nodes(
 
     cube = [leading(column, z) for column in lattice.T]
     w, density = _clustered(cube[0], centre, jnp.sqrt(1 / narrowness - 1))
-    log_weight, scale = -w * w / 2 - jnp.log(density), jnp.ones_like(w)
+    log_weight = -w * w / 2 - jnp.log(density)
+    scale = jnp.ones_like(w)
     if dof is not None:
         # The first coordinate is Student-t, and given it u is Gamma((dof + 1)/2, (dof + t²)/2).
         y = w * w / dof + 1e-12
         log_weight += jnp.log(y / -jnp.expm1(-y)) / 2
         w = w * jnp.sqrt(jnp.expm1(jnp.minimum(y, 30.0)) / y)
-        shape, (score, density) = (dof + 1) / 2, _logistic(cube.pop())
+        shape = (dof + 1) / 2
+        score, density = _logistic(cube.pop())
         log_u = score / jnp.sqrt(shape - 0.4) - 0.3 / shape
         log_weight += shape * (log_u - jnp.expm1(log_u)) - jnp.log(density)
         scale = (dof + w * w) / (dof + 1) * jnp.exp(-log_u)

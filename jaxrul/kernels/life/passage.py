@@ -47,14 +47,19 @@ class Passage(eqx.Module):
     @kernel
     def of(cls, path: FuturePath) -> "Passage":
         """The law of a path whose trend is linear."""
-        p, b, s = path.level_var, path.coupling[..., 0], path.drift_cov[..., 0, 0]
+        p = path.level_var
+        b = path.coupling[..., 0]
+        s = path.drift_cov[..., 0, 0]
         return cls(
             path.distance, path.drift[..., 0], p + b * s * b, s, b * s, p * s, path.diffusion_var, path.dof
         )
 
     def inverted(self) -> "Passage":
         """The path u·Y(1/u), again Brownian, in which distance and drift change places."""
-        m, mu, p, s = self.distance, self.drift, self.distance_var, self.drift_var
+        m = self.distance
+        mu = self.drift
+        p = self.distance_var
+        s = self.drift_var
         return Passage(mu, m, s, p, self.cross, self.det, self.diffusion_var, self.dof)
 
     def reflected(self) -> "Passage":
@@ -64,7 +69,11 @@ class Passage(eqx.Module):
     def scaled(self) -> tuple["Passage", Array, Array]:
         """The law in units that centre its density near time 1; the unit of time; the width in log time."""
         law = frozen(self)
-        m, mu, p, s, sigma2 = law.distance, law.drift, law.distance_var, law.drift_var, law.diffusion_var
+        m = law.distance
+        mu = law.drift
+        p = law.distance_var
+        s = law.drift_var
+        sigma2 = law.diffusion_var
         # Only paths that start below count, and of those that drift away only the nearest: exp(2λd/σ²)
         # tilts the law of d. So a start that is probably above, or is leaving, is really a near one.
         near = m + 2 * jnp.minimum(mu + 5 * jnp.sqrt(s), 0.0) * guarded_divide(p, sigma2)
@@ -94,7 +103,8 @@ class Passage(eqx.Module):
 
     def _start_score(self) -> tuple[Array, Array]:
         """Where d is known, and elsewhere its mean over its scale."""
-        known, bound = self.distance_var <= 0, tiny(self.distance) ** -0.5
+        known = self.distance_var <= 0
+        bound = tiny(self.distance) ** -0.5
         return known, jnp.clip(
             self.distance / jnp.sqrt(jnp.where(known, 1.0, self.distance_var)), -bound, bound
         )
@@ -114,7 +124,11 @@ class Passage(eqx.Module):
 
     def density(self, x: Array) -> tuple[Array, Array]:
         """The density of x = log l, p(l)·E[d⁺ | Y(l) = 0], as exp(first) × second."""
-        m, mu, p, c, sigma2 = self.distance, self.drift, self.distance_var, self.cross, self.diffusion_var
+        m = self.distance
+        mu = self.drift
+        p = self.distance_var
+        c = self.cross
+        sigma2 = self.diffusion_var
         time = jnp.exp(bounded(x))
         inverse_sd = rsqrt(self.variance(time))
         # Near the peak, expm1 keeps a narrow density smooth in single precision.
@@ -169,7 +183,8 @@ class Passage(eqx.Module):
         should be.
         """
         turned = self.inverted().reflected()
-        first, second = self.log_started()[1], turned.log_started()[1]
+        first = self.log_started()[1]
+        second = turned.log_started()[1]
         law = jax.tree.map(lambda own, other: jnp.where(second < first, other, own), self, turned)
         law, _, width = law.scaled()
         start = jnp.where(second < first, second, first)

@@ -41,7 +41,8 @@ def _first_knot(ahead: FuturePath, unit: Array) -> Array:
 def quick_table(ahead: FuturePath) -> tuple[TableLife, Array]:
     """Each unit's life, and an estimate of the largest error in its CDF."""
     unit = jnp.where(ahead.time > 0, ahead.time, (ahead.distance**2 + ahead.level_var) / ahead.diffusion_var)
-    past, start = jnp.exp(log_past(ahead)), _first_knot(ahead, unit)
+    past = jnp.exp(log_past(ahead))
+    start = _first_knot(ahead, unit)
 
     scale = jnp.sqrt(ahead.distance**2 + ahead.level_var + ahead.diffusion_var * unit)
 
@@ -77,9 +78,11 @@ def quick_table(ahead: FuturePath) -> tuple[TableLife, Array]:
     before = jnp.where(past > special.cdf(jnp.asarray(-_EDGE, unit.dtype)), 2 * low, 0.0)
     total = before + jnp.sum(masses, axis=0)
     # Paths that are short at the last knot have yet to cross, unless their drift is away from the threshold.
-    growth = ahead.growth(last := unit * jnp.exp(knots[-1]))
+    last = unit * jnp.exp(knots[-1])
+    growth = ahead.growth(last)
     far = ahead.along(growth) * jax.lax.rsqrt(ahead.covariance(growth, growth) + 1e-300)
-    short, away = special.cdf(-z), special.cdf(-normal_score(jnp.clip(far, -1e8, 1e8), ahead.dof))
+    short = special.cdf(-z)
+    away = special.cdf(-normal_score(jnp.clip(far, -1e8, 1e8), ahead.dof))
     whole = jnp.maximum(jnp.clip(total, 1 - past - short, 1 - past), 0.0)
     typical = guarded_divide(jnp.sum(masses * excess, axis=0), total)
     error = jnp.sum(masses * jnp.abs(excess - typical), axis=0) / 2 + jnp.abs(total - whole) / 5

@@ -1,9 +1,8 @@
 """From a state and a threshold to a life."""
 
-from typing import Any
-
 import jax.numpy as jnp
 
+from ..arrays import Numeric
 from ..failure import Direction, Failure, FailureRule, Method, check_choices
 from ..filter import initial_state
 from ..processes import Process, process_of, sign_of
@@ -14,12 +13,12 @@ from .base import Life
 def remaining_life(
     model: Process,
     state: AnyState,
-    threshold: Any,
+    threshold: Numeric,
     failure: Failure = "first-passage",
     direction: Direction | None = None,
     *,
     method: Method = "accurate",
-    horizon: Any = None,
+    horizon: Numeric | None = None,
 ) -> Life:
     """The law of the time from each unit's state until it fails, in the state's dtype.
 
@@ -49,7 +48,7 @@ def remaining_life(
     return model.life(state, rule, method, None if horizon is None else jnp.asarray(horizon, state.dtype))
 
 
-def exit_delay(model: Process, direction: Direction | None = None, *, horizon: Any = None) -> Life:
+def exit_delay(model: Process, direction: Direction | None = None, *, horizon: Numeric | None = None) -> Life:
     """T₀: the last exit of a new unit whose level starts on the threshold.
 
     With a known, linear drift it is the time from first passage to last exit, and without a horizon it is

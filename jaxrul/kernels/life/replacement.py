@@ -1,13 +1,12 @@
 """When to replace a unit, so as to spend the least for each unit of time in service."""
 
 from statistics import NormalDist
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..arrays import guarded_divide, kernel, leading
+from ..arrays import Numeric, guarded_divide, kernel, leading
 from .base import Life
 
 RISKS = np.array([NormalDist().cdf(score) for score in np.linspace(-5.0, 3.5, 52)])
@@ -20,7 +19,8 @@ _MOST_LIVES = 5.0
 @kernel
 def cheapest_wait(lives: Float[Array, "... risk"], p_failed: Array, age: Array, cost_ratio: Array) -> Array:
     """`replacement_wait` from a life's quantiles at `RISKS`."""
-    age, risks = jnp.maximum(age, 0.0)[..., None], jnp.asarray(RISKS, lives.dtype)
+    age = jnp.maximum(age, 0.0)[..., None]
+    risks = jnp.asarray(RISKS, lives.dtype)
     median = lives[..., int(np.searchsorted(RISKS, 0.5)), None]
     usable = jnp.isfinite(lives) & (age + lives <= _MOST_LIVES * (age + median))
     waits = jnp.concatenate([jnp.zeros_like(median), jnp.where(usable, lives, 0.0)], axis=-1)
@@ -36,14 +36,15 @@ def cheapest_wait(lives: Float[Array, "... risk"], p_failed: Array, age: Array, 
         jnp.moveaxis(jnp.take_along_axis(one, around, axis=-1), -1, 0) for one in (waits, worth)
     )
     # The top of the parabola through the best point and its neighbours.
-    left, right = (x1 - x0) * (y1 - y2), (x2 - x1) * (y1 - y0)
+    left = (x1 - x0) * (y1 - y2)
+    right = (x2 - x1) * (y1 - y0)
     wait = x1 + guarded_divide((x2 - x1) * right - (x1 - x0) * left, 2 * (left + right))
     never = (best[..., 0] == len(RISKS)) | (y2 < 0) | jnp.isinf(median[..., 0])
     wait = jnp.where(p_failed >= 0.5, 0.0, jnp.where(never, jnp.inf, wait))
     return jnp.where(jnp.isnan(p_failed), jnp.nan, wait)
 
 
-def replacement_wait(life: Life, age: Any, cost_ratio: Any) -> Float[Array, "..."]:
+def replacement_wait(life: Life, age: Numeric, cost_ratio: Numeric) -> Float[Array, "..."]:
     """The wait w that minimises the cost rate (1 + (R − 1)·P(L ≤ w)) / (age + E[min(L, w)]).
 
     Waits that would take a unit past five times its median whole life are not considered.

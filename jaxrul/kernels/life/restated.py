@@ -12,18 +12,18 @@ _SURELY_FAILED = 0.999
 
 
 class RestatedLife(Life):
-    """max(L − wait, 0) / pace, where L is the whole life given that it is not in the mass `excluded` at 0."""
+    """max(L − wait, 0) / acceleration, for the whole life L given that it is not in the mass `excluded`."""
 
     whole: Life
     wait: Array
-    pace: Array
+    acceleration: Array
     excluded: Array
     passed: Array  # The mass of the whole life's density before `wait`.
     p_failed: Array
     p_never: Array
 
     def _own_time(self, time: Array) -> Array:
-        return self.wait + self.pace * time
+        return self.wait + self.acceleration * time
 
     def _tails(self, time: Array) -> tuple[Array, Array]:
         before, after = self.whole._tails(self._own_time(time))
@@ -42,28 +42,30 @@ class RestatedLife(Life):
         )
 
     def _density(self, time: Array) -> Array:
-        return self.whole._density(self._own_time(time)) * self.pace / (1 - self.excluded)
+        return self.whole._density(self._own_time(time)) * self.acceleration / (1 - self.excluded)
 
     def _log_density(self, time: Array) -> Array:
-        return self.whole._log_density(self._own_time(time)) + jnp.log(self.pace / (1 - self.excluded))
+        return self.whole._log_density(self._own_time(time)) + jnp.log(
+            self.acceleration / (1 - self.excluded)
+        )
 
     def _solve(self, below: Array, above: Array) -> Array:
         kept = 1 - self.excluded
         time = self.whole._solve(jnp.where(below > 0, below * kept + self.passed, below), above * kept)
-        return jnp.maximum(time - self.wait, 0.0) / self.pace
+        return jnp.maximum(time - self.wait, 0.0) / self.acceleration
 
     def _typical(self) -> tuple[Array, Array]:
         centre, width = self.whole._typical()
         left = jnp.maximum(centre - self.wait, centre * width)
-        return left / self.pace, jnp.minimum(width * centre / left, 1.0)
+        return left / self.acceleration, jnp.minimum(width * centre / left, 1.0)
 
     def _has_moment(self, order: int) -> Array:
         return self.whole._has_moment(order)
 
 
 @kernel
-def restated_life(whole: Life, wait: Array, pace: Array, running: Any) -> RestatedLife:
-    """What is left of a life after a wait, in time that passes `pace` times as slowly as the life's own.
+def restated_life(whole: Life, wait: Array, acceleration: Array, running: Any) -> RestatedLife:
+    """What is left of a life after a wait, where the life's own clock runs at `acceleration` times ours.
 
     Units that are `running` are known not to have failed at the state, unless they are past all doubt.
     """
@@ -78,7 +80,7 @@ def restated_life(whole: Life, wait: Array, pace: Array, running: Any) -> Restat
     return RestatedLife(
         whole=whole,
         wait=wait,
-        pace=pace,
+        acceleration=acceleration,
         excluded=excluded,
         passed=passed,
         p_failed=failed,

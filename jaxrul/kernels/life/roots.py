@@ -47,7 +47,8 @@ def invert(
     early = below < above
     target = jnp.minimum(below, above)
     idle = ~(target > 0)
-    eps, limit = epsilon(target), 1e150 if is_double(target) else 1e30
+    eps = epsilon(target)
+    limit = 1e150 if is_double(target) else 1e30
     offset = width * rough_deviate(jnp.where(idle, 0.5, target / (below + above)))
     # Solving (l − 1)/√l = offset fits a passage time better than a log-normal law does.
     stretch = (offset / 2 + jnp.sqrt(1 + offset**2 / 4)) ** 2
@@ -65,7 +66,8 @@ def invert(
         bend = 2 / (1 + jax.lax.rsqrt(jnp.maximum(1 - 2 * gap / depth, 0.1)))
         step = jnp.where(early, -gap, gap) * bend * mass / density
         short = (gap < 0) == early
-        new_low, new_high = jnp.where(short, time, low), jnp.where(short, high, time)
+        new_low = jnp.where(short, time, low)
+        new_high = jnp.where(short, high, time)
         newton = time * jnp.exp(jnp.clip(step, -_LONGEST_STEP, _LONGEST_STEP))
         # Newton can cycle between the modes of a mixture, so a long search bisects every other step.
         trusted = (newton >= new_low) & (newton <= new_high) & ((count < 12) | (count % 2 == 0))
@@ -88,6 +90,7 @@ def invert(
     def improve_several(search: tuple[Array, ...]) -> tuple[Array, ...]:
         return jax.lax.fori_loop(0, steps, lambda _, now: improve(now), search)
 
-    steps, zero = settings().newton_steps_per_check, jnp.zeros_like(guess)
+    steps = settings().newton_steps_per_check
+    zero = jnp.zeros_like(guess)
     first = varying((jnp.asarray(0), guess, zero, jnp.where(idle, zero, jnp.inf)))
     return jax.lax.while_loop(unfinished, improve if steps == 1 else improve_several, first)[1]

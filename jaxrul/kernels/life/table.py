@@ -32,12 +32,15 @@ class TableLife(Life):
             (column.ravel()[index], column.ravel()[index + 1])
             for column in (self.knots, self.masses, self.slopes)
         )
-        size, rise = x1 - x0, y1 - y0
+        size = x1 - x0
+        rise = y1 - y0
         t = jnp.clip(guarded_divide(x - x0, size), 0.0, 1.0)
-        a, b = s0 * size, s1 * size
+        a = s0 * size
+        b = s1 * size
         value = y0 + t * (a + t * (3 * rise - 2 * a - b + t * (a + b - 2 * rise)))
         slope = guarded_divide(a + t * (6 * rise - 4 * a - 2 * b + 3 * t * (a + b - 2 * rise)), size)
-        first, last = self.knots[..., 0], self.knots[..., -1]
+        first = self.knots[..., 0]
+        last = self.knots[..., -1]
         early = self.masses[..., 0] * jnp.exp(jnp.minimum(x - first, 0.0) / 2)
         value = jnp.where(
             x < first, early, jnp.where(x >= last, self.masses[..., -1], jnp.clip(value, y0, y1))
@@ -70,9 +73,11 @@ def table_life(unit: Array, knots: Array, masses: Array, p_failed: Array, p_neve
     """
     sizes = jnp.diff(knots, axis=-1)
     secants = guarded_divide(jnp.diff(masses, axis=-1), sizes)
-    left, right = secants[..., :-1], secants[..., 1:]
+    left = secants[..., :-1]
+    right = secants[..., 1:]
     share = guarded_divide(sizes[..., 1:], sizes[..., 1:] + sizes[..., :-1])
-    parabola, ceiling = share * left + (1 - share) * right, 3 * jnp.minimum(left, right)
+    parabola = share * left + (1 - share) * right
+    ceiling = 3 * jnp.minimum(left, right)
 
     def limited(inner: Array) -> Array:
         return jnp.concatenate([secants[..., :1], jnp.clip(inner, 0.0, ceiling), secants[..., -1:]], axis=-1)

@@ -48,17 +48,23 @@ def tangent_at(ahead: FuturePath, step: Array, growth: Array, slope: Array, last
     mean, variance = ahead.marginal(step, growth)
     loading = ahead.coupling + growth
     if last_exit:
-        rate, rate_loading, own, shared = ahead.along(slope) * step, slope * step[..., None], 0.0, 0.0
+        rate = ahead.along(slope) * step
+        rate_loading = slope * step[..., None]
+        own = 0.0
+        shared = 0.0
     else:
         bend = slope * step[..., None] - growth
-        rate, rate_loading = ahead.distance + ahead.along(bend), bend - ahead.coupling
-        own, shared = ahead.level_var, -ahead.level_var
+        rate = ahead.distance + ahead.along(bend)
+        rate_loading = bend - ahead.coupling
+        own = ahead.level_var
+        shared = -ahead.level_var
     gain = divide(shared + ahead.covariance(rate_loading, loading), variance)
     # The conditional variance, as that of rate − gain·Y, which is a sum of squares.
     rest = rate_loading - gain[..., None] * loading
     level = gain**2 * ahead.level_var if last_exit else (1 + gain) ** 2 * own
     spread = level + gain**2 * ahead.diffusion_var * step + ahead.covariance(rest, rest)
-    z, dof = mean / jnp.sqrt(variance), ahead.dof
+    z = mean / jnp.sqrt(variance)
+    dof = ahead.dof
     if dof is not None:
         spread *= (dof + z * z) / (dof + 1)
     exponent, factor = positive_part(rate - gain * mean, spread, None if dof is None else dof + 1)

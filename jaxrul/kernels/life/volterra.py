@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from .. import special
 from ..arrays import gauss_legendre, leading
@@ -43,7 +43,9 @@ def expected_g(a: Array, t: Array) -> Array:
 
 def _from_above(path: Path, slope: Array) -> Array:
     """E[g(Y(l)); Y(0) > 0]: quadrature over the starts for which g is partly on, and a closed form above."""
-    mean, sd, s = path.start_mean, path.start_sd, path.elapsed_sd
+    mean = path.start_mean
+    sd = path.start_sd
+    s = path.elapsed_sd
     top = jnp.maximum(_WINDOW * s - path.rise, 0.0)
     high = jnp.clip((top - mean) / sd, -_WINDOW, _WINDOW)
     low = jnp.clip((jnp.maximum(-_WINDOW * s - path.rise, 0.0) - mean) / sd, -_WINDOW, high)
@@ -52,14 +54,15 @@ def _from_above(path: Path, slope: Array) -> Array:
     values = expected_g((mean + sd * z + path.rise) / s, slope * s)
     window = (high - low) * jnp.sum(weights * jnp.exp(special.log_density(z)) * values, axis=0)
     # Above the window g is 1 + exp(−2θy), and the second term dies at once if θ is large.
-    edge, t = (top - mean) / sd, slope * s
+    edge = (top - mean) / sd
+    t = slope * s
     tilt = jnp.exp(jnp.minimum(2 * t * (t - (top + path.rise) / s), 20.0))
     above = special.cdf(-edge)
     return window + above + jnp.where(t < _WINDOW / 2, tilt * (expected_g(-edge, slope * sd) - above), 0.0)
 
 
 def passage_cdf(
-    path: Path, at_knots: Any, at_cells: Any, between: Callable[[Any, Any], tuple[Array, Array]]
+    path: Path, at_knots: PyTree, at_cells: PyTree, between: Callable[[Any, Any], tuple[Array, Array]]
 ) -> Array:
     """The probability of having crossed by each knot.
 
@@ -100,7 +103,8 @@ def passage_cdf(
         return jax.lax.scan(row, jnp.concatenate([masses, jnp.zeros_like(source[first:last])]), rows)[0]
 
     # Early rows see few cells, so blocks of growing width skip much of the kernel's empty triangle.
-    masses, edges = source[:0], np.linspace(0, len(source), _BLOCKS + 1).astype(int).tolist()
+    masses = source[:0]
+    edges = np.linspace(0, len(source), _BLOCKS + 1).astype(int).tolist()
     for first, last in zip(edges[:-1], edges[1:], strict=True):
         masses = solve_rows(masses, first, last)
     return started + jnp.cumsum(masses, axis=0)

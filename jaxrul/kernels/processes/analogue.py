@@ -1,4 +1,4 @@
-"""Forecasts by how the units that failed went on from a like age, level and slope.
+"""Gaussian-process regression of the life left on age, level and slope, trained on units that failed.
 
 The formulas take NumPy or JAX arrays alike, so that fitting needs no program of its own.
 """
@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from ..arrays import cast, guarded_divide, kernel
 from ..failure import FailureRule
 from ..future import FuturePath
-from ..parameters import Declared, Numbers, Parameter, check_parameters, declared
+from ..parameters import Checked, Numbers, Parameter, declared, measured
 from ..readings import Readings
 from ..state import State
 from .wiener import Wiener
@@ -47,16 +47,18 @@ def _with_lines(state: State, marks: Any, lines: Any) -> AnalogueState:
 
 def _extend(marks: Array, lines: Array, time: Array, value: Array, stepped: Array) -> tuple[Array, Array]:
     """Take in a reading by Welford's update. Where the level has `stepped`, the past moves with it."""
-    (count, first, then, last), (weight, at, mean, tt, ty) = (
-        jnp.unstack(marks, axis=-1),
-        jnp.unstack(lines, axis=-1),
-    )
+    count, first, then, last = jnp.unstack(marks, axis=-1)
+    weight, at, mean, tt, ty = jnp.unstack(lines, axis=-1)
     used = ~jnp.isnan(value + time) & ((count == 0) | (time > then))
-    time, value = jnp.where(used, time, then), jnp.where(used, value, last)
+    time = jnp.where(used, time, then)
+    value = jnp.where(used, value, last)
     shift = jnp.where(stepped, value - last - guarded_divide(ty[..., 2], tt[..., 2]) * (time - then), 0.0)
     kept = (count / (count + 1))[..., None] ** jnp.asarray(FORGETTING, lines.dtype)
-    weight, mean = kept * weight + 1, mean + shift[..., None]
-    early, below, share = time[..., None] - at, value[..., None] - mean, 1 - 1 / weight
+    weight = kept * weight + 1
+    mean = mean + shift[..., None]
+    early = time[..., None] - at
+    below = value[..., None] - mean
+    share = 1 - 1 / weight
     sums = (
         weight,
         at + early / weight,
@@ -87,26 +89,29 @@ def situation(state: AnalogueState, threshold: Any, sign: Any, reach: Any) -> Si
     slopes = ty / xp.where(tt > 0, tt, xp.inf)
     short = sign * (threshold[..., None] - mean - slopes * (then[..., None] - at))
     running = (count > 1) & (then > 0) & (short[..., 2] > 0) & (sign * (threshold - last) > 0)
-    age, gap = xp.where(then > 0, then, 1.0), xp.maximum(short[..., 2], 0.0) + 0.02 * reach
-    paces = 2 * sign * slopes * (age / gap)[..., None]
+    age = xp.where(then > 0, then, 1.0)
+    gap = xp.maximum(short[..., 2], 0.0) + 0.02 * reach
+    rates = 2 * sign * slopes * (age / gap)[..., None]
     bends = short[..., 2] - short[..., 1], sign * (threshold - last) - short[..., 2]
     worn = (sign * (threshold - first) - short[..., 2]) / reach
-    columns = [xp.log(age), xp.log(gap), gap / reach, worn, *(xp.arcsinh(paces[..., i]) for i in range(4))]
+    columns = [xp.log(age), xp.log(gap), gap / reach, worn, *(xp.arcsinh(rates[..., i]) for i in range(4))]
     columns += [xp.arcsinh(bend / gap) for bend in bends]
     return Situation(xp.stack(xp.broadcast_arrays(*columns), axis=-1), gap, age, running)
 
 
 def first_guesses(features: Any, usual: Any) -> tuple[Any, Any]:
-    """log(life left / age) at the fleet's pace, whose log(time / distance) is `usual`, and at its own."""
-    xp, at_fleet_pace = features.__array_namespace__(), features[..., 1] - features[..., 0] + usual
-    return at_fleet_pace, -xp.log(
-        xp.maximum(xp.sinh(features[..., 4]), 0.0) / 2 + 0.3 * xp.exp(-at_fleet_pace)
+    """log(life left / age) at the fleet's rate, whose log(time / distance) is `usual`, and at its own."""
+    xp = features.__array_namespace__()
+    at_fleet_rate = features[..., 1] - features[..., 0] + usual
+    return at_fleet_rate, -xp.log(
+        xp.maximum(xp.sinh(features[..., 4]), 0.0) / 2 + 0.3 * xp.exp(-at_fleet_rate)
     )
 
 
 def likeness(points: Any, others: Any) -> tuple[Any, Any]:
     """Between standardised features: the regression's covariance, and the weight of a neighbour's error."""
-    xp, count = others.__array_namespace__(), others.shape[-1]
+    xp = others.__array_namespace__()
+    count = others.shape[-1]
     inner = sum(points[..., i, None] * others[:, i] for i in range(count)) / count
     square = xp.maximum(
         xp.mean(points**2, axis=-1)[..., None] + xp.mean(others**2, axis=-1) - 2 * inner, 1e-12
@@ -128,42 +133,35 @@ def blank_precedents() -> "Precedents":
     return Precedents(*(np.ones(shapes.get(name, ())) for name in declared(Precedents)))
 
 
-def _learnt(meaning: str, axes: int = 0, trained: bool = False) -> Any:
-    return Parameter(meaning, axes=axes, trained=trained).field()
+class Precedents(Checked):
+    """A Gaussian-process regression of log(life left / age) on the features of past units."""
 
-
-class Precedents(Declared):
-    """A Gaussian-process regression of log(life left / age) on past units' situations."""
-
-    points: Numbers = _learnt("Each past situation, standardised", 2)
-    weights: Numbers = _learnt("Its coefficient", 1, True)
-    errors: Numbers = _learnt("The size of its error with its unit held out, or −1 for padding", 1)
-    centre: Numbers = _learnt("The features' means", 1)
-    spread: Numbers = _learnt("Their standard deviations", 1)
-    offset: Numbers = _learnt("The constant term", trained=True)
-    usual: Numbers = _learnt("The log of the time that the fleet takes for a unit of distance")
-    own_share: Numbers = _learnt("The weight of a unit's own pace in the first guess")
-    pooling: Numbers = _learnt("The neighbours that the mean error counts as")
-    width: Numbers = _learnt("The factor from the local error to a standard deviation", trained=True)
-    reach: Numbers = _learnt("The signed distance from a new unit to the threshold")
-    thresholds: Numbers = _learnt("The least and the greatest threshold", 1)
-
-    def __check_init__(self) -> None:
-        check_parameters(self)
+    points: Numbers = measured("The training set's features, standardised", axes=2)
+    weights: Numbers = Parameter("Its coefficient", axes=1).field()
+    errors: Numbers = measured("The size of its error with its unit held out, or −1 for padding", axes=1)
+    centre: Numbers = measured("The features' means", axes=1)
+    spread: Numbers = measured("Their standard deviations", axes=1)
+    offset: Numbers = Parameter("The constant term").field()
+    usual: Numbers = measured("The log of the time that the fleet takes for a unit of distance")
+    own_share: Numbers = measured("The weight of a unit's own rate in the first guess")
+    pooling: Numbers = measured("The neighbours that the mean error counts as")
+    width: Numbers = Parameter("The factor from the local error to a standard deviation").field()
+    reach: Numbers = measured("The signed distance from a new unit to the threshold")
+    thresholds: Numbers = measured("The least and the greatest threshold", axes=1)
 
     def forecast(self, features: Any, weights: Any = None) -> tuple[Any, Any, Any]:
         """The mean and standard deviation of log(life left / age), and whether there is any precedent."""
-        xp, real = features.__array_namespace__(), self.errors >= 0
-        point, low, high = (
-            (features - self.centre) / self.spread,
-            self.points.min(axis=0),
-            self.points.max(axis=0),
-        )
+        xp = features.__array_namespace__()
+        real = self.errors >= 0
+        point = (features - self.centre) / self.spread
+        low = self.points.min(axis=0)
+        high = self.points.max(axis=0)
         covariance, near = likeness(xp.clip(point, low - 1, high + 1), self.points)
         fleet, own = first_guesses(features, self.usual)
         mean = self.offset + fleet + self.own_share * (own - fleet)
         mean = mean + xp.sum(covariance * (self.weights if weights is None else weights), axis=-1)
-        errors, near = xp.maximum(self.errors, 0.0), xp.where(real, near, 0.0)
+        errors = xp.maximum(self.errors, 0.0)
+        near = xp.where(real, near, 0.0)
         pooled = self.pooling * xp.sum(errors) / xp.sum(xp.where(real, xp.ones_like(errors), 0.0))
         sd = self.width * (xp.sum(near * errors, axis=-1) + pooled) / (xp.sum(near, axis=-1) + self.pooling)
         return mean, sd, xp.all((point > low - 3) & (point < high + 3), axis=-1)
@@ -226,7 +224,7 @@ class Analogue(Wiener):
             ), None
 
         return _with_lines(
-            after, *jax.lax.scan(visit, self._lines(state, after), readings.by_reading())[0]
+            after, *jax.lax.scan(visit, self._lines(state, after), readings._by_reading())[0]
         ), evidence
 
     @kernel
@@ -235,7 +233,8 @@ class Analogue(Wiener):
         if rule is None:
             return path
         past, state = cast((self.precedents, state), state.dtype)
-        reach, threshold = jnp.abs(past.reach), rule.threshold + jnp.zeros_like(path.time)
+        reach = jnp.abs(past.reach)
+        threshold = rule.threshold + jnp.zeros_like(path.time)
         now = situation(state, threshold, rule.sign, reach)
         mean, sd, known = past.forecast(jnp.where(now.running[..., None], now.features, past.centre))
         known &= now.running & (rule.sign * past.reach > 0) & ~jnp.isnan(path.distance)
@@ -243,7 +242,8 @@ class Analogue(Wiener):
         # An inverse Gaussian life with the mean and variance of that log-normal one.
         variation = jnp.expm1(jnp.minimum(sd, 1.6) ** 2)
         drift = now.gap / (now.age * jnp.exp(mean) * jnp.sqrt(1 + variation))
-        diffusion_var, idle = variation * now.gap * drift, path.time - state.marks[..., 2]
+        diffusion_var = variation * now.gap * drift
+        idle = path.time - state.marks[..., 2]
         return path.replace(
             distance=jnp.where(known, now.gap - drift * idle, jnp.nan),
             drift=drift[..., None],

@@ -16,7 +16,7 @@ from ..arrays import floating, frozen, kernel
 from ..failure import Direction, FailureRule, Method, direction_sign
 from ..future import FuturePath
 from ..life.base import Life
-from ..parameters import Declared, check_parameters, unit_shape
+from ..parameters import Checked, unit_shape
 from ..precision import spoiled_by_rounding
 from ..readings import Readings
 from ..tiles import over_units
@@ -25,7 +25,7 @@ from .measurement import Condition, Sensors
 from .service import Dependence, Groups, LearntLimit, Season, ThresholdBound, UsualSteps
 
 
-class Process(Declared):
+class Process(Checked):
     """A model of how a unit wears and is read. Its states are pytrees with a `time`, `level` and `shape`."""
 
     if TYPE_CHECKING:  # Fields or properties, which a type checker would otherwise take for the first fields.
@@ -41,9 +41,6 @@ class Process(Declared):
         condition: Any = dataclasses.field(init=False)
         sensors: Any = dataclasses.field(init=False)
         threshold_bound: Any = dataclasses.field(init=False)
-
-    def __check_init__(self) -> None:
-        check_parameters(self)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -95,7 +92,7 @@ class Process(Declared):
             state, density = self.step(carry[0], *reading)
             return (state, carry[1] + density), (state, carry[1] + density) if history else None
 
-        last, trail = jax.lax.scan(visit, (state, jnp.zeros_like(state.level)), readings.by_reading())
+        last, trail = jax.lax.scan(visit, (state, jnp.zeros_like(state.level)), readings._by_reading())
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, len(state.shape)), trail) if history else last
 
     def filter(self, readings: Readings, state: Any, history: bool) -> Any:

@@ -1,6 +1,7 @@
-"""How a unit's covariates change its pace of wear."""
+"""How a unit's covariates change its rate of wear."""
 
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -8,13 +9,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..arrays import cast, kernel
-from ..parameters import Declared, Numbers, Parameter, check_parameters, declared
+from ..parameters import Checked, Numbers, Parameter, declared
 
 _BOLTZMANN = 8.617333262e-5  # In eV per kelvin.
 
 
 class Law(NamedTuple):
-    """The scale on which the log of the pace is straight in a stress. `xp` is NumPy or `jax.numpy`."""
+    """The scale on which the log of the rate is straight in a stress. `xp` is NumPy or `jax.numpy`."""
 
     scale: Callable[[Any, Any], Any]
     stress: Callable[[Any, Any], Any]  # The inverse of `scale`.
@@ -44,12 +45,12 @@ LAWS = {
 }
 
 
-class LogLinear(Declared):
-    """The effect of a unit's covariates x on its pace: a factor exp(coefficientsᵀ(g(x) − g(centre))).
+class LogLinear(Checked):
+    """The effect of a unit's covariates x on its rate: a factor exp(coefficientsᵀ(g(x) − g(centre))).
 
     Args:
         names: The covariates.
-        coefficients: For each, the change in the log of the pace for one unit of g.
+        coefficients: For each, the change in the log of the rate for one unit of g.
         centre: The values at which the factor is 1.
         laws: For each, its g. "log-linear", the default, is x, and "power" is log x. "arrhenius" for °C and
             "arrhenius-kelvin" are −1/kT, which makes the coefficient an activation energy in eV.
@@ -66,7 +67,6 @@ class LogLinear(Declared):
     variance: str | None = eqx.field(static=True, default=None, metadata={"since": 4})
 
     def __check_init__(self) -> None:
-        check_parameters(self)
         for name in declared(self):
             if jnp.shape(getattr(self, name)) != (len(self.names),):
                 raise ValueError(f"{name} must have one number for each of {self.names}")
@@ -79,7 +79,7 @@ class LogLinear(Declared):
         """The law of the covariate at this position."""
         return LAWS[self.laws[index] if self.laws else "log-linear"]
 
-    def factor(self, xp: Any, covariates: Any) -> Any:
+    def factor(self, xp: ModuleType, covariates: Any) -> Any:
         """The factor, worked out by NumPy or by `jax.numpy`."""
         scales = [self.law(index).scale for index in range(len(self.names))]
         gaps = (g(xp, covariates[..., i]) - g(xp, self.centre[i]) for i, g in enumerate(scales))

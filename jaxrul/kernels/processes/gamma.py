@@ -37,7 +37,8 @@ def _log_term(s: Array, y: Array, k: Array) -> Array:
 
 def _normal_score(s: Array, y: Array, k: Array) -> Array:
     """Barndorff-Nielsen's r*, for which P(wear < y) is nearly Φ(r*)."""
-    gap, precision = (y - s) / (1 + k * y), 1 / s + k
+    gap = (y - s) / (1 + k * y)
+    precision = 1 / s + k
     skew = (_bend(gap / s) / s**2 - _bend(-gap * k) * k**2) / precision
     ratio = jnp.maximum(1 - gap * skew, jnp.finfo(s.dtype).eps)
     slope = jnp.sqrt(precision * ratio)
@@ -52,14 +53,17 @@ class GammaLife(GrowthLife):
         # JAX's incomplete beta function has no gradient in its shapes, which the density of a life needs.
         s, y, k = jnp.broadcast_arrays(regularity * time, *_scaled(distance, rate, rate_var, regularity))
         shifted = y < (1 + k * y) * (_SHIFT + 4 * jnp.sqrt(s)) + s  # Beyond, the sum would cancel.
-        term, total = jnp.where(shifted, jnp.exp(_log_term(s, y, k)), 0.0), jnp.zeros_like(s)
+        term = jnp.where(shifted, jnp.exp(_log_term(s, y, k)), 0.0)
+        total = jnp.zeros_like(s)
         # Where the terms are 0, powers of a large y would still overflow in their gradient.
         pull = jnp.where(shifted, y / (1 + k * y), 0.0)
         for index in range(_SHIFT):
-            total, term = total + term, term * (pull * (1 + k * (s + index)) / (s + index + 1))
+            total = total + term
+            term = term * (pull * (1 + k * (s + index)) / (s + index + 1))
         score = _normal_score(jnp.where(shifted, s + _SHIFT, s), y, k) / 2**0.5
         tail = erfc(jnp.where(score > 0, score, -score)) / 2
-        more, less = jnp.where(score > 0, tail, 1 - tail), jnp.where(score > 0, 1 - tail, tail)
+        more = jnp.where(score > 0, tail, 1 - tail)
+        less = jnp.where(score > 0, 1 - tail, tail)
         return jnp.maximum(more - total, 0.0), jnp.minimum(less + total, 1.0)
 
 
@@ -77,7 +81,8 @@ class Gamma(GrowingProcess):
         dependence, groups, condition, sensors, threshold_bound: Likewise.
     """
 
-    kind, lives = "gamma", GammaLife
+    kind = "gamma"
+    lives = GammaLife
 
     @property
     def regularity(self) -> Array:
@@ -85,7 +90,8 @@ class Gamma(GrowingProcess):
         return (self.drift / self.diffusion) ** 2
 
     def absorb(self, rate: Array, rate_var: Array, step: Array, wear: Array) -> tuple[Array, Array, Array]:
-        s, (y, k) = self.regularity * step, _scaled(wear, rate, rate_var, self.regularity)
+        s = self.regularity * step
+        y, k = _scaled(wear, rate, rate_var, self.regularity)
         after = rate * (1 - k) * (1 + k * y) / (1 - k + k * s)
         return after, after**2 * k / (1 - 2 * k + k * s), _log_term(s, y, k) + jnp.log(s / wear)
 

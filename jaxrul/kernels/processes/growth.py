@@ -87,7 +87,9 @@ class GrowingProcess(SingleProcess):
     kind: ClassVar[str]
     lives: ClassVar[type[GrowthLife]]
     # To workflows it is a straight model with none of a `Wiener`'s other parts.
-    n_terms, trend, noise = 1, Linear(), 0.0
+    n_terms = 1
+    trend = Linear()
+    noise = 0.0
     box_cox = dof = start = margin = None
 
     def __check_init__(self) -> None:
@@ -130,7 +132,8 @@ class GrowingProcess(SingleProcess):
         zero = jnp.zeros(
             jnp.broadcast_shapes(self.shape, time.shape, level.shape, level_sd.shape), time.dtype
         )
-        drift, spread = (model.drift + zero)[..., None], (model.drift_cov + zero)[..., None, None]
+        drift = (model.drift + zero)[..., None]
+        spread = (model.drift_cov + zero)[..., None, None]
         return State(time + zero, level + zero, drift, level_sd**2 + zero, 0 * drift, spread, zero + 1, None)
 
     def _belief(self, state: State) -> tuple[Array, Array]:
@@ -138,12 +141,11 @@ class GrowingProcess(SingleProcess):
 
     @kernel
     def step(self, state: State, time: Array, value: Array) -> tuple[State, Array]:
-        model, present = cast(self, state.dtype), ~jnp.isnan(value) & ~jnp.isnan(time)
-        first, later, sign = (
-            present & jnp.isnan(state.time),
-            present & (time > state.time),
-            jnp.sign(model.drift),
-        )
+        model = cast(self, state.dtype)
+        present = ~jnp.isnan(value) & ~jnp.isnan(time)
+        first = present & jnp.isnan(state.time)
+        later = present & (time > state.time)
+        sign = jnp.sign(model.drift)
         wear = sign * (value - state.level)
         finite = jnp.isfinite(value) & jnp.isfinite(time)
         spoiled = ((first | later) & ~finite) | (later & ~(wear >= 0))
@@ -154,7 +156,8 @@ class GrowingProcess(SingleProcess):
         wear = jnp.where(grew, wear, epsilon(rate) * rate)
         new_rate, new_var, density = model.absorb(rate, rate_var, step, wear)
         level = jnp.where(spoiled, jnp.nan, jnp.where(first | later, value, state.level))
-        drift, zero = (sign * jnp.where(later, new_rate, rate))[..., None], jnp.zeros_like(density)
+        drift = (sign * jnp.where(later, new_rate, rate))[..., None]
+        zero = jnp.zeros_like(density)
         after = State(
             jnp.where(first | later, time, state.time) + zero,
             level + zero,
@@ -169,7 +172,8 @@ class GrowingProcess(SingleProcess):
 
     @kernel
     def forecast(self, state: State, time: Array) -> State:
-        model, (rate, rate_var) = cast(self, state.dtype), self._belief(state)
+        model = cast(self, state.dtype)
+        rate, rate_var = self._belief(state)
         step = jnp.where(time > state.time, time - state.time, 0.0)
         scatter = (model.diffusion * rate / model.drift) ** 2 * step + rate_var * step**2
         zero = jnp.zeros_like(scatter)
@@ -186,9 +190,11 @@ class GrowingProcess(SingleProcess):
 
     @kernel
     def innovations(self, readings: Readings) -> Array:
-        model, states = cast(self, readings.dtype), self._run(readings, None, True)[0]
+        model = cast(self, readings.dtype)
+        states = self._run(readings, None, True)[0]
         before = jax.tree.map(lambda leaf: jnp.roll(leaf, 1, len(readings.shape)), states)
-        step, wear = states.time - before.time, jnp.sign(model.drift) * (states.level - before.level)
+        step = states.time - before.time
+        wear = jnp.sign(model.drift) * (states.level - before.level)
         used = (step > 0) & (wear > 0)
         safe = jnp.where(used, step, 1.0), jnp.where(used, wear, 1.0)
         more, less = self.lives.chances(*safe, *self._belief(before), model.regularity)
@@ -201,7 +207,8 @@ class GrowingProcess(SingleProcess):
 
     @kernel
     def _life(self, state: State, rule: FailureRule) -> GrowthLife:
-        model, sd = cast(self, state.dtype), guarded_sqrt(state.level_spread)
+        model = cast(self, state.dtype)
+        sd = guarded_sqrt(state.level_spread)
         parts = (
             rule.sign * (rule.threshold - state.level),
             sd,
@@ -227,7 +234,9 @@ class GrowingProcess(SingleProcess):
         )
 
     def sample(self, key: PRNGKeyArray, state: State, ages: Array) -> Array:
-        model, keys, zero = cast(self, ages.dtype), jax.random.split(key, 3), jnp.zeros_like(ages[0])
+        model = cast(self, ages.dtype)
+        keys = jax.random.split(key, 3)
+        zero = jnp.zeros_like(ages[0])
         rates = model.draw_rates(keys[0], *(part + zero for part in self._belief(state)))
         ahead = jnp.where(ages >= state.time, ages - state.time, 0.0)
         reached = jax.lax.cummax(ahead, axis=0)

@@ -16,7 +16,8 @@ class InverseGaussianLife(GrowthLife):
         time: Array, distance: Array, rate: Array, rate_var: Array, regularity: Array
     ) -> tuple[Array, Array]:
         # In ratios, since powers of the rate itself can leave the range of float32.
-        travel, variation = distance / rate, divide(rate_var, rate**2)
+        travel = distance / rate
+        variation = divide(rate_var, rate**2)
         sd = jnp.sqrt(divide(distance, regularity) + variation * travel**2)
         z = (time - travel) / sd
         peak = jnp.exp(special.log_density(z))
@@ -42,7 +43,8 @@ class InverseGaussian(GrowingProcess):
         dependence, groups, condition, sensors, threshold_bound: Likewise.
     """
 
-    kind, lives = "inverse-gaussian", InverseGaussianLife
+    kind = "inverse-gaussian"
+    lives = InverseGaussianLife
 
     @property
     def regularity(self) -> Array:
@@ -50,7 +52,8 @@ class InverseGaussian(GrowingProcess):
         return jnp.abs(self.drift) * (self.drift / self.diffusion) ** 2
 
     def absorb(self, rate: Array, rate_var: Array, step: Array, wear: Array) -> tuple[Array, Array, Array]:
-        travel, variation = wear / rate, divide(rate_var, rate**2)
+        travel = wear / rate
+        variation = divide(rate_var, rate**2)
         sd = jnp.sqrt(divide(wear, self.regularity) + variation * travel**2)
         density = special.log_density(divide(step - travel, sd)) + log(step) - log(wear) - log(sd)
         gain = variation * self.regularity / rate
@@ -63,7 +66,8 @@ class InverseGaussian(GrowingProcess):
 
     def draw_wear(self, key: PRNGKeyArray, rate: Array, step: Array) -> Array:
         # Michael, Schucany and Haas's method, with the smaller root written so that it does not cancel.
-        keys, mean = jax.random.split(key), rate * step
+        keys = jax.random.split(key)
+        mean = rate * step
         half = jax.random.normal(keys[0], mean.shape, mean.dtype) ** 2 * rate / (2 * self.regularity * step)
         root = 1 + half + jnp.sqrt(half * (2 + half))
         return mean * jnp.where(

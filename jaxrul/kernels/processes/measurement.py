@@ -1,21 +1,18 @@
 """How a reading follows from other columns: the operating condition, or many sensors."""
 
 from collections.abc import Mapping
+from types import ModuleType
 from typing import Any
 
 import equinox as eqx
 import numpy as np
 
-from ..parameters import Declared, Domain, Numbers, Parameter, check_parameters
+from ..parameters import Checked, Numbers, measured
 
 _FARTHEST = 12.0  # A sensor this many standard deviations out is faulty, and counts as missing.
 
 
-def _measured(meaning: str, axes: int, domain: Domain = "real") -> Any:
-    return Parameter(meaning, domain, axes=axes, trained=False).field()
-
-
-class Condition(Declared):
+class Condition(Checked):
     """Columns that move a reading at once and reversibly. The wear is the reading at their `reference`.
 
     With u = log(c/reference), or c − reference for a column that is not `logarithmic`, the effect is
@@ -23,41 +20,42 @@ class Condition(Declared):
     """
 
     names: tuple[str, ...] = eqx.field(static=True, converter=tuple)
-    reference: Numbers = _measured("The usual value of each", 1)
-    logarithmic: Numbers = _measured("1 for a column that acts through its logarithm", 1)
-    linear: Numbers = _measured("Each one's coefficient", 1)
-    quadratic: Numbers = _measured("That of its square", 1)
-    multiplicative: Numbers = _measured("1 if the effect is a factor", 0)
-    seen: Numbers = _measured("The least and the greatest of each in the fit", 2)
+    reference: Numbers = measured("The usual value of each", axes=1)
+    logarithmic: Numbers = measured("1 for a column that acts through its logarithm", axes=1)
+    linear: Numbers = measured("Each one's coefficient", axes=1)
+    quadratic: Numbers = measured("That of its square", axes=1)
+    multiplicative: Numbers = measured("1 if the effect is a factor")
+    seen: Numbers = measured("The least and the greatest of each in the fit", axes=2)
 
     def __check_init__(self) -> None:
-        check_parameters(self)
         columns = self.reference, self.logarithmic, self.linear, self.quadratic
         if {one.shape for one in columns} != {(len(self.names),)} or self.seen.shape != (2, len(self.names)):
             raise ValueError("a condition needs a reference, coefficients and a range for each name")
 
-    def departures(self, xp: Any, columns: Mapping[str, Any]) -> list[Any]:
+    def departures(self, xp: ModuleType, columns: Mapping[str, Any]) -> list[Any]:
         """u for each column, by NumPy or by `jax.numpy`. It is NaN where a logarithm cannot be taken."""
         found = []
         for at, name in enumerate(self.names):
-            logarithmic, reference = self.logarithmic[at] > 0, self.reference[at]
+            logarithmic = self.logarithmic[at] > 0
+            reference = self.reference[at]
             ratio = columns[name] / xp.where(logarithmic, reference, 1.0)
             logarithm = xp.where(ratio > 0, xp.log(xp.where(ratio > 0, ratio, 1.0)), xp.nan)
             found.append(xp.where(logarithmic, logarithm, columns[name] - reference))
         return found
 
-    def moved(self, xp: Any, values: Any, columns: Mapping[str, Any], way: float) -> Any:
+    def moved(self, xp: ModuleType, values: Any, columns: Mapping[str, Any], way: float) -> Any:
         """Values taken from the reference to these conditions, or with a `way` of −1, back."""
         terms = enumerate(self.departures(xp, columns))
         effect = way * sum(u * (self.linear[at] + self.quadratic[at] * u) for at, u in terms)
         # A NaN must not reach a product, or gradients turn NaN.
         known = xp.isfinite(effect) & xp.isfinite(values)
-        values, effect = xp.where(known, values, 0.0), xp.where(known, effect, 0.0)
+        values = xp.where(known, values, 0.0)
+        effect = xp.where(known, effect, 0.0)
         factor = xp.exp(self.multiplicative * effect)
         return xp.where(known, values * factor + (1 - self.multiplicative) * effect, xp.nan)
 
 
-class Sensors(Declared):
+class Sensors(Checked):
     """A health index of several sensors, which reaches 1 at failure.
 
     Each sensor is standardised by a regression on the conditions, at the nearest of a few operating points.
@@ -66,16 +64,15 @@ class Sensors(Declared):
 
     names: tuple[str, ...] = eqx.field(static=True, converter=tuple)
     conditions: tuple[str, ...] = eqx.field(static=True, converter=tuple)
-    spreads: Numbers = _measured("The standard deviation of each condition", 1, "positive")
-    points: Numbers = _measured("The operating points, as rows of conditions", 2)
-    coefficients: Numbers = _measured("At each point: the sensors' means, then their slopes", 3)
-    scales: Numbers = _measured("At each point, the sensors' standard deviations", 2, "positive")
-    life: Numbers = _measured("The mean life, which is the networks' unit of time", 0, "positive")
-    weights: Numbers = _measured("Each network's parameters, end to end", 2)
-    importance: Numbers = _measured("Each sensor's share of the change in the index", 1, "non-negative")
+    spreads: Numbers = measured("The standard deviation of each condition", "positive", 1)
+    points: Numbers = measured("The operating points, as rows of conditions", axes=2)
+    coefficients: Numbers = measured("At each point: the sensors' means, then their slopes", axes=3)
+    scales: Numbers = measured("At each point, the sensors' standard deviations", "positive", 2)
+    life: Numbers = measured("The mean life, which is the networks' unit of time", "positive")
+    weights: Numbers = measured("Each network's parameters, end to end", axes=2)
+    importance: Numbers = measured("Each sensor's share of the change in the index", "non-negative", 1)
 
     def __check_init__(self) -> None:
-        check_parameters(self)
         shape = len(self.scales), 1 + len(self.conditions), len(self.names)
         if self.coefficients.shape != shape or self.importance.shape != shape[2:]:
             raise ValueError("sensors need coefficients and an importance for each name")

@@ -11,15 +11,25 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from ..arrays import LOG_ZERO, guarded_log, kernel
-from ..failure import Direction, FailureRule, Method
+from ..failure import FailureRule, Method
 from ..future import FuturePath
 from ..life.base import Life
-from ..life.mixture import mixture_life
+from ..life.mixture import mixture_of
 from ..parameters import Numbers, Parameter
 from ..readings import Readings
 from ..simulation.origin import choose, pick
 from ..state import MixtureState
 from .base import Process
+
+
+def _learnt(name: str) -> Any:
+    """The property for something that a fit learnt of the whole fleet. A file keeps it with every member."""
+
+    def of_members(model: "Mixture") -> object:
+        parts = (getattr(member, name) for member in model.members)
+        return next((part for part in parts if part is not None), None)
+
+    return property(of_members, doc=f"The members' `{name}`, as `Wiener` describes it, or None.")
 
 
 class Mixture(Process):
@@ -44,69 +54,18 @@ class Mixture(Process):
         if len({(member.direction, member.time_unit) for member in self.members}) > 1:
             raise ValueError("the members of a mixture must share one direction and one time unit")
 
-    @property
-    def direction(self) -> Direction | None:
-        """The way wear goes."""
-        return self.members[0].direction
-
-    @property
-    def time_unit(self) -> str | None:
-        """The unit of age, where times were dates."""
-        return self.members[0].time_unit
-
-    @property
-    def usual_steps(self) -> Any:
-        """The robust step scale of the fleet's readings, or None."""
-        return self._learnt("usual_steps")
-
-    @property
-    def season(self) -> Any:
-        """The seasonal swing of the readings, or None."""
-        return self._learnt("season")
-
-    @property
-    def limit(self) -> Any:
-        """The level at failure, as learnt from known failures, or None."""
-        return self._learnt("limit")
-
-    @property
-    def exposure(self) -> Any:
-        """How changing stress sets the pace of the clock, or None."""
-        return self._learnt("exposure")
-
-    @property
-    def basis(self) -> Any:
-        """What the model rests on, where that is too little for an interval, or None."""
-        return self._learnt("basis")
-
-    @property
-    def dependence(self) -> Any:
-        """How the parts of a system wear together, or None."""
-        return self._learnt("dependence")
-
-    @property
-    def groups(self) -> Any:
-        """The mean rates of batches, sites or makes, or None."""
-        return self._learnt("groups")
-
-    @property
-    def condition(self) -> Any:
-        """How operating conditions move the readings, or None."""
-        return self._learnt("condition")
-
-    @property
-    def sensors(self) -> Any:
-        """The health index whose values are the readings, or None."""
-        return self._learnt("sensors")
-
-    @property
-    def threshold_bound(self) -> Any:
-        """The furthest threshold that `auto` chose the members for, or None if any will do."""
-        return self._learnt("threshold_bound")
-
-    def _learnt(self, name: str) -> Any:
-        """What the fit learnt of the whole fleet. A file keeps it with every member."""
-        return next((part for member in self.members if (part := getattr(member, name)) is not None), None)
+    direction = _learnt("direction")
+    time_unit = _learnt("time_unit")
+    usual_steps = _learnt("usual_steps")
+    season = _learnt("season")
+    limit = _learnt("limit")
+    exposure = _learnt("exposure")
+    basis = _learnt("basis")
+    dependence = _learnt("dependence")
+    groups = _learnt("groups")
+    condition = _learnt("condition")
+    sensors = _learnt("sensors")
+    threshold_bound = _learnt("threshold_bound")
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -172,7 +131,7 @@ class Mixture(Process):
 
     def life(self, state: MixtureState, rule: FailureRule, method: Method, horizon: Array | None) -> Life:
         lives = [member.life(own, rule, method, horizon) for member, own in self._pairs(state)]
-        return mixture_life(lives, state.weights)
+        return mixture_of(lives, state.weights)
 
     def paths(self, state: MixtureState, rule: FailureRule) -> tuple[list[FuturePath], Array]:
         paths = [member.paths(own, rule)[0][0] for member, own in self._pairs(state)]
@@ -198,7 +157,8 @@ class MixedStart(Mixture):
         weights, density = _average(state.weights, evidence)
         return self.join(states, weights), density
 
-    filter, log_likelihood = Process.filter, Process.log_likelihood  # pyright: ignore[reportAssignmentType]
+    filter = Process.filter
+    log_likelihood = Process.log_likelihood
 
 
 def _warn_of_ignored(model: Process) -> None:
@@ -208,7 +168,8 @@ def _warn_of_ignored(model: Process) -> None:
         "exposure to stress": model.exposure,
         "covariates": model.covariates or None,
     }
-    if ignored := [name for name, part in parts.items() if part is not None]:
+    ignored = [name for name, part in parts.items() if part is not None]
+    if ignored:
         warnings.warn(
             f"This kernel ignores the model's {ignored[0]}, so its answers are not those of predict. "
             "jaxrul.Scorer takes all that a fit learnt. To do without, use model.at(covariates), or "

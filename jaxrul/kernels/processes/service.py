@@ -1,59 +1,45 @@
 """What a fit learns about the readings rather than the wear. `Scorer` uses it, and bare kernels do not."""
 
 from collections.abc import Iterable
+from types import ModuleType
 from typing import Any
 
 import equinox as eqx
 import numpy as np
 
 from ..life.first import MOST_CORRELATION
-from ..parameters import Declared, Domain, Numbers, Parameter, check_parameters
+from ..parameters import Checked, Numbers, measured
 
 
-def _measured(meaning: str, domain: Domain = "real", axes: int = 0, **options: Any) -> Any:
-    return Parameter(meaning, domain, axes=axes, trained=False).field(**options)
-
-
-class UsualSteps(Declared):
+class UsualSteps(Checked):
     """The robust step scale: how readings usually change from one to the next, in the user's units.
 
     The change over a time Δt has mean slope·Δt and variance noise² + diffusion²·Δt + (slope_sd·Δt)².
     """
 
-    slope: Numbers = _measured("The mean change for each unit of time")
-    slope_sd: Numbers = _measured("How that differs between units and ages", "non-negative")
-    diffusion: Numbers = _measured("The scatter that grows with time", "non-negative")
-    noise: Numbers = _measured("The scatter of a step of no length", "non-negative")
-    jump: Numbers = _measured("The largest lasting jump that is wear", "non-negative", default=0.0)
-    firsts: Numbers = _measured("The range of units' starting levels, if known", axes=1, default=())
-    setback: Numbers = _measured(
+    slope: Numbers = measured("The mean change for each unit of time")
+    slope_sd: Numbers = measured("How that differs between units and ages", "non-negative")
+    diffusion: Numbers = measured("The scatter that grows with time", "non-negative")
+    noise: Numbers = measured("The scatter of a step of no length", "non-negative")
+    jump: Numbers = measured("The largest lasting jump that is wear", "non-negative", default=0.0)
+    firsts: Numbers = measured("The range of units' starting levels, if known", axes=1, default=())
+    setback: Numbers = measured(
         "The share of the scatter in steps against the slope", "positive", default=1.0
     )
-    noisy: Numbers = _measured("1 if readings never repeat unless their sensor is stuck", default=0.0)
-    wander: Numbers = Parameter(
-        "A long-run diffusion, which files of format 3 have and nothing uses",
-        "non-negative",
-        trained=False,
-        since=3,
-    ).field(default=None)
-    held: Numbers = Parameter(
-        "How long a value is held from row to row, where it is", "positive", trained=False, since=3
-    ).field(default=None)
-    resolution: Numbers = Parameter(
-        "The step of the rounding, where readings are coarse", "positive", trained=False, since=4
-    ).field(default=None)
-    outrun: Numbers = Parameter(
-        "1 if most units outran the fitted model, so that a change point is no news", trained=False, since=4
-    ).field(default=None)
-    interpolated: Numbers = Parameter(
+    noisy: Numbers = measured("1 if readings never repeat unless their sensor is stuck", default=0.0)
+    wander: Numbers = measured(
+        "A long-run diffusion, which files of format 3 have and nothing uses", "non-negative", since=3
+    )
+    held: Numbers = measured("How long a value is held from row to row, where it is", "positive", since=3)
+    resolution: Numbers = measured("The step of the rounding, where readings are coarse", "positive", since=4)
+    outrun: Numbers = measured(
+        "1 if most units outran the fitted model, so that a change point is no news", since=4
+    )
+    interpolated: Numbers = measured(
         "Where rows are interpolated: the last digit of the values, and 1 if lines were drawn against rows",
         axes=1,
-        trained=False,
         since=4,
-    ).field(default=None)
-
-    def __check_init__(self) -> None:
-        check_parameters(self)
+    )
 
     def stretched(self, misses: Any) -> Any:
         """Departures from a trend, with those against the slope enlarged as far as they are rarer."""
@@ -66,15 +52,14 @@ class UsualSteps(Declared):
         return np.sqrt(self.noise**2 + elapsed * (self.diffusion**2 + elapsed * self.slope_sd**2))
 
 
-class Season(Declared):
+class Season(Checked):
     """A swing in the readings that follows the calendar: a sum of waves, with time counted from 1970 UTC."""
 
-    days: Numbers = _measured("Each wave's period, in days", "positive", 1)
-    cosines: Numbers = _measured("The size of each wave's cosine", axes=1)
-    sines: Numbers = _measured("The size of each wave's sine", axes=1)
+    days: Numbers = measured("Each wave's period, in days", "positive", 1)
+    cosines: Numbers = measured("The size of each wave's cosine", axes=1)
+    sines: Numbers = measured("The size of each wave's sine", axes=1)
 
     def __check_init__(self) -> None:
-        check_parameters(self)
         if self.days.ndim != 1 or not self.days.shape == self.cosines.shape == self.sines.shape:
             raise ValueError("a season needs a cosine and a sine for each period")
 
@@ -82,7 +67,7 @@ class Season(Declared):
         """The swing at these instants, in days since 1970."""
         return self.swing(np, days)
 
-    def swing(self, xp: Any, days: Any) -> Any:
+    def swing(self, xp: ModuleType, days: Any) -> Any:
         """The same, worked out by NumPy or by `jax.numpy`."""
         total = 0.0
         for wave in range(len(self.days)):
@@ -91,48 +76,39 @@ class Season(Declared):
         return total
 
 
-def _of_clusters(meaning: str, domain: Domain = "real") -> Any:
-    return Parameter(meaning, domain, trained=False, since=4).field(default=None)
-
-
-class LearntLimit(Declared):
+class LearntLimit(Checked):
     """The law of the level at which units fail, as known failures show it, in the user's units.
 
     It is normal. With two fault modes it is a mixture of two normals, which the first two fields summarise.
     """
 
-    level: Numbers = _measured("The level at which the average unit fails")
-    spread: Numbers = _measured("How that differs between units, with the doubt about it", "non-negative")
-    low: Numbers = _of_clusters("The lower of two levels at which units fail")
-    high: Numbers = _of_clusters("The higher of those")
-    p_high: Numbers = _of_clusters("The share of units that fail at the higher", "non-negative")
-    cluster_spread: Numbers = _of_clusters("The spread about either", "non-negative")
+    level: Numbers = measured("The level at which the average unit fails")
+    spread: Numbers = measured("How that differs between units, with the doubt about it", "non-negative")
+    low: Numbers = measured("The lower of two levels at which units fail", since=4)
+    high: Numbers = measured("The higher of those", since=4)
+    p_high: Numbers = measured("The share of units that fail at the higher", "non-negative", since=4)
+    cluster_spread: Numbers = measured("The spread about either", "non-negative", since=4)
 
     def __check_init__(self) -> None:
-        check_parameters(self)
         if len({one is None for one in (self.low, self.high, self.p_high, self.cluster_spread)}) > 1:
             raise ValueError("two clusters need all of low, high, p_high and cluster_spread")
         if isinstance(self.p_high, np.ndarray) and np.any(self.p_high > 1):
             raise ValueError("p_high must be at most 1")
 
 
-class ThresholdBound(Declared):
+class ThresholdBound(Checked):
     """The furthest threshold that a model was chosen for: offset + factor·(the unit's starting level)."""
 
-    offset: Numbers = _measured("In the user's units")
-    factor: Numbers = _measured("0 for a level, and 1 for an amount of wear")
-
-    def __check_init__(self) -> None:
-        check_parameters(self)
+    offset: Numbers = measured("In the user's units")
+    factor: Numbers = measured("0 for a level, and 1 for an amount of wear")
 
 
-class Dependence(Declared):
+class Dependence(Checked):
     """How the parts of a system wear together."""
 
-    correlation: Numbers = _measured("That of the normal scores of two parts' lives", "non-negative")
+    correlation: Numbers = measured("That of the normal scores of two parts' lives", "non-negative")
 
     def __check_init__(self) -> None:
-        check_parameters(self)
         if isinstance(self.correlation, np.ndarray) and np.any(self.correlation > MOST_CORRELATION):
             raise ValueError(f"correlation must be at most {MOST_CORRELATION}")
 
@@ -140,18 +116,17 @@ class Dependence(Declared):
 GROUP_COVARIATES = GROUP_RATE, GROUP_VARIANCE = "group rate", "group variance"
 
 
-class Groups(Declared):
+class Groups(Checked):
     """The mean rates of batches, sites or makes, as multiples of the average group's."""
 
     column: str = eqx.field(static=True)
     labels: tuple[str, ...] = eqx.field(static=True, converter=tuple)
-    rates: Numbers = _measured("Each group's rate, partially pooled", "positive", 1)
-    errors: Numbers = _measured("The standard error of each", "non-negative", 1)
-    spread: Numbers = _measured("The standard deviation of a new group's rate", "non-negative")
-    absorbed: Numbers = _measured("The squared relative error that is part of drift_cov", "non-negative")
+    rates: Numbers = measured("Each group's rate, partially pooled", "positive", 1)
+    errors: Numbers = measured("The standard error of each", "non-negative", 1)
+    spread: Numbers = measured("The standard deviation of a new group's rate", "non-negative")
+    absorbed: Numbers = measured("The squared relative error that is part of drift_cov", "non-negative")
 
     def __check_init__(self) -> None:
-        check_parameters(self)
         if not self.rates.shape == self.errors.shape == (len(set(self.labels)),) == (len(self.labels),):
             raise ValueError("groups need distinct labels, and a rate and an error for each")
 
@@ -159,6 +134,7 @@ class Groups(Declared):
         """The covariates of units in these groups, as `Scorer.step` takes them. A group may be new."""
         known = {label: place for place, label in enumerate(self.labels)}
         places = np.array([known.get(str(label), -1) for label in labels], np.int64)
-        rates, errors = np.append(self.rates, 1.0)[places], np.append(self.errors, self.spread)[places]
+        rates = np.append(self.rates, 1.0)[places]
+        errors = np.append(self.errors, self.spread)[places]
         variances = np.maximum((errors / rates) ** 2 - self.absorbed, 0.0)
         return {GROUP_RATE: np.log(rates), GROUP_VARIANCE: variances}

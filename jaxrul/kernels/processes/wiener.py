@@ -56,9 +56,9 @@ class Wiener(SingleProcess):
         start: The known level at age 0, in the user's units. Without it the first reading sets the level.
         margin: How far short of the threshold the level is when noisy readings first reach it, on the
             transformed scale. A last exit comes when the level is as far past. Only `auto` estimates it.
-        skew: From 0 to 1, how far lives take the doubt about a unit's pace to be log-normal rather than
+        skew: From 0 to 1, how far lives take the uncertainty of a unit's rate to be log-normal rather than
             normal. Only `auto` sets it.
-        bend: Lives take the pace to grow by this share of itself for each unit of further wear, on the
+        bend: Lives take the rate to grow by this share of itself for each unit of further wear, on the
             transformed scale. Filtering ignores it. Only `auto` sets it.
         effect: How covariates scale a unit's drift; see `at`.
         direction: The way wear goes, which lives take unless told otherwise.
@@ -66,7 +66,7 @@ class Wiener(SingleProcess):
         usual_steps, season: What `fit` saw of the readings, by which `Scorer` tells anomalies and seasons
             from wear. Bare kernels ignore them.
         limit: The level at failure, as `fit` learnt it from known failures. It serves as the threshold.
-        exposure: How changing stress sets the pace of the model's clock. Only `Scorer` applies it.
+        exposure: How changing stress sets the speed of the model's clock. Only `Scorer` applies it.
         basis: "two readings" for a line through so few that workflows give its lives no interval.
         dependence: How the parts of a system wear together, as `fit` measured it. Only `predict` uses it.
         groups: The mean rates of batches, sites or makes, which workflows turn into covariates of `effect`.
@@ -117,12 +117,12 @@ class Wiener(SingleProcess):
     ).field(default=None)
     effect: LogLinear | None = None
     skew: Numbers = Parameter(
-        "At 1, doubt about the pace is log-normal, so a unit that is wearing goes on wearing",
+        "At 1, uncertainty about the rate is log-normal, so a unit that is wearing goes on wearing",
         trained=False,
         since=2,
     ).field(default=None)
     bend: Numbers = Parameter(
-        "How much the pace will grow for each unit of further wear",
+        "How much the rate will grow for each unit of further wear",
         "non-negative",
         level=-1,
         trained=False,
@@ -166,7 +166,9 @@ class Wiener(SingleProcess):
 
     def drift_prior(self) -> tuple[Float[Array, "... k"], Float[Array, "... k k"]]:
         """`drift` and `drift_cov` with their term axes, whichever way they were given."""
-        k, mean, cov = self.n_terms, jnp.asarray(self.drift), jnp.asarray(self.drift_cov)
+        k = self.n_terms
+        mean = jnp.asarray(self.drift)
+        cov = jnp.asarray(self.drift_cov)
         return mean if mean.ndim else jnp.full(k, mean), cov if cov.ndim else jnp.diag(jnp.full(k, cov))
 
     def transform(self, value: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
@@ -209,7 +211,8 @@ class Wiener(SingleProcess):
     def at(self, covariates: Mapping[str, Any]) -> Self:
         if self.effect is None:
             return self
-        if missing := [name for name in self.effect.names if name not in covariates]:
+        missing = [name for name in self.effect.names if name not in covariates]
+        if missing:
             raise ValueError(f"the model needs the covariate {missing[0]!r}")
         columns = jnp.broadcast_arrays(*(floating(covariates[name]) for name in self.effect.names))
         model = self.replace(effect=None).accelerated(self.effect(jnp.stack(columns, axis=-1)))
@@ -221,13 +224,18 @@ class Wiener(SingleProcess):
 
     def steps_near(self, youngest: float, oldest: float, value: float) -> UsualSteps:
         """The steps of a straight model that is like this one between these ages, near this reading."""
-        span, stretch, (mean, cov) = (oldest - youngest) or 1.0, 1.0, map(np.asarray, self.drift_prior())
-        pace = np.array(increments(cast(self.trend, float), jnp.asarray(youngest), jnp.asarray(span))) / span
+        span = (oldest - youngest) or 1.0
+        stretch = 1.0
+        mean, cov = map(np.asarray, self.drift_prior())
+        slopes = (
+            np.array(increments(cast(self.trend, float), jnp.asarray(youngest), jnp.asarray(span))) / span
+        )
         if self.box_cox is not None:
             stretch = self.box_cox_scale * (abs(value) / self.box_cox_scale or 1.0) ** (1 - self.box_cox)
-        slope, bent = stretch * (mean @ pace), not self.is_straight or self.box_cox is not None
+        slope = stretch * (mean @ slopes)
+        bent = not self.is_straight or self.box_cox is not None
         rough = stretch * (1.2 if self.dof is None else 1.2 + 12 / self.dof) * (1 + bent)
-        spread = np.hypot(rough * np.sqrt(pace @ cov @ pace), slope * (0.5 if bent else 0.1))
+        spread = np.hypot(rough * np.sqrt(slopes @ cov @ slopes), slope * (0.5 if bent else 0.1))
         return UsualSteps(
             *np.nan_to_num([slope, spread, rough * self.diffusion, rough * 2**0.5 * self.noise])
         )
@@ -241,7 +249,8 @@ class Wiener(SingleProcess):
         model = cast(self, time.dtype)
         if level is None:
             time = jnp.full_like(time, jnp.nan if model.start is None else 0.0)
-            level, level_sd = time if model.start is None else model.start, jnp.zeros_like(time)
+            level = time if model.start is None else model.start
+            level_sd = jnp.zeros_like(time)
         zero = jnp.zeros(
             jnp.broadcast_shapes(model.shape, time.shape, level.shape, level_sd.shape), time.dtype
         )
@@ -271,16 +280,17 @@ class Wiener(SingleProcess):
     def _open(self, state: State, *shapes: tuple[int, ...]) -> tuple[Self, kalman.Run]:
         """The model in the state's dtype, and the filter's carry."""
         self._check(state)
-        model, shape = cast(self, state.dtype), jnp.broadcast_shapes(state.shape, self.shape, *shapes)
+        model = cast(self, state.dtype)
+        shape = jnp.broadcast_shapes(state.shape, self.shape, *shapes)
         return model, kalman.open_run(state, shape)
 
-    def takes(self, value: Array) -> Array:
+    def _takes(self, value: Array) -> Array:
         """Whether the Box-Cox transform can take a value."""
         return (value > 0) | ((value == 0) & (self.box_cox > 0))
 
     def _screen(self, value: Array) -> tuple[Array, Array]:
         """Where a value is finite and can be transformed, and a harmless stand-in for it elsewhere."""
-        valid = jnp.isfinite(value) if self.box_cox is None else jnp.isfinite(value) & self.takes(value)
+        valid = jnp.isfinite(value) if self.box_cox is None else jnp.isfinite(value) & self._takes(value)
         return valid, value if self.box_cox is None else jnp.where(valid, value, 1.0)
 
     def _advance(
@@ -314,7 +324,8 @@ class Wiener(SingleProcess):
     def _read(self, run: kalman.Run, time: Array, value: Array) -> tuple[kalman.Run, Array]:
         """Read one value at any age, perhaps a unit's first. An invalid one makes its level NaN for good."""
         present = ~jnp.isnan(value) & ~jnp.isnan(time)
-        first, later = present & jnp.isnan(run.time), present & (time >= run.time)
+        first = present & jnp.isnan(run.time)
+        later = present & (time >= run.time)
         valid, reading = self._screen(value)
         valid &= jnp.isfinite(time)
         step = jnp.where(later, finite_or(time - run.time, 0.0), 0.0)
@@ -333,7 +344,8 @@ class Wiener(SingleProcess):
 
     def _step_in_order(self, state: State, time: Array, value: Array) -> tuple[State, kalman.Innovation]:
         """`step` with no guards, for a unit that has a level. The reading is a later one, or NaN."""
-        (model, run), present = self._open(state), ~jnp.isnan(value)
+        model, run = self._open(state)
+        present = ~jnp.isnan(value)
         after, innovation = model._advance(run, jnp.where(present, time - run.time, 0.0), value, present)
         after = after._replace(time=jnp.where(present, time, run.time))
         return kalman.close_run(after, state)[0], innovation
@@ -367,7 +379,7 @@ class Wiener(SingleProcess):
             after, innovation = model._read(run, *reading)
             return after, innovation / jnp.sqrt(kalman.close_run(run, state)[0].scale)
 
-        return jnp.moveaxis(jax.lax.scan(visit, run, readings.by_reading())[1], 0, -1)
+        return jnp.moveaxis(jax.lax.scan(visit, run, readings._by_reading())[1], 0, -1)
 
     @kernel
     def future(self, state: State, rule: FailureRule | None = None) -> FuturePath:

@@ -4,26 +4,20 @@ docs/anomalies.md describes it. Densities are in the user's units, so that all m
 """
 
 import math
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..parameters import Declared, Numbers, Parameter, check_parameters
+from ..parameters import Checked, Numbers, Parameter
 from ..processes.service import UsualSteps
 from .innovations import Innovation
-
-_JUMP_SCALE = 10.0  # Of the Cauchy law of an anomaly's size, in standard deviations of the innovation.
-_BURSTS = 0.1  # The share of wear's steps that have a Laplace law in place of a normal one,
-_LEAST_BURST = 0.6  # and its least scale, in standard deviations.
-_START_SPREAD = 0.1  # Some new parts start this share of a life's wear away from where others did.
-
-SPEEDUP = 1.5
-"""At a change point the rate grows by this many times itself, give or take once."""
+from .settings import SETTINGS
 
 
-class AnomalyRates(Declared):
+class AnomalyRates(Checked):
     """The prior probability of each kind of anomaly, at each reading. 0 rules a kind out.
 
     Args:
@@ -40,9 +34,6 @@ class AnomalyRates(Declared):
     change_point: Numbers = Parameter("Change points for each reading", "non-negative").field(default=1e-3)
     persistence: Numbers = Parameter("How often an outlier repeats", "non-negative").field(default=0.3)
 
-    def __check_init__(self) -> None:
-        check_parameters(self)
-
 
 class FleetSteps(NamedTuple):
     """What the anomaly model takes from a fit's robust step scale."""
@@ -54,10 +45,10 @@ class FleetSteps(NamedTuple):
     resolution: Any  # The step of the rounding, where readings are coarse.
 
     @staticmethod
-    def of(steps: UsualSteps | None, xp: Any) -> "FleetSteps":
+    def of(steps: UsualSteps | None, xp: ModuleType) -> "FleetSteps":
         if steps is None:
             return FleetSteps(np.zeros(()), np.zeros(()), np.ones(()), np.full(2, np.nan), np.zeros(()))
-        burst = xp.asarray(steps.jump / 9)  # `jump` is nine such scales out.
+        burst = xp.asarray(steps.jump / SETTINGS.tail_scales_in_jump)
         ratio = burst / xp.where(steps.noise > 0, steps.noise, np.inf)
         starts = (
             xp.stack([steps.firsts.min(), steps.firsts.max()]) if len(steps.firsts) else np.full(2, np.nan)
@@ -73,16 +64,21 @@ def _normal(z: Array) -> Array:
 def wear_density(found: Innovation, scale: Array, steps: FleetSteps) -> Array:
     """Wear: normal with an exponential tail, and wider for a unit that has lately been rough."""
     width = jnp.sqrt(jnp.maximum(scale, 1.0))[..., None]
-    z, sd = found.score / width, found.sd
+    z = found.score / width
+    sd = found.sd
     burst = jnp.minimum(steps.burst / sd, steps.burst_ratio) * jnp.where(z < 0, steps.setback, 1.0)
-    burst = jnp.maximum(burst, _LEAST_BURST)
-    density = (1 - _BURSTS) * _normal(z) + _BURSTS * jnp.exp(-jnp.abs(z) / burst) / (2 * burst)
+    burst = jnp.maximum(burst, SETTINGS.least_tail_scale)
+    density = (1 - SETTINGS.tail_share) * _normal(z) + SETTINGS.tail_share * jnp.exp(-jnp.abs(z) / burst) / (
+        2 * burst
+    )
     return found.mean(density / (width * sd))
 
 
 def jump_density(found: Innovation) -> Array:
     """An outlier or a level shift. The law is Cauchy, so that any fault code fits."""
-    return found.mean(1 / (math.pi * _JUMP_SCALE * found.sd * (1 + (found.score / _JUMP_SCALE) ** 2)))
+    return found.mean(
+        1 / (math.pi * SETTINGS.jump_scale * found.sd * (1 + (found.score / SETTINGS.jump_scale) ** 2))
+    )
 
 
 def reference_rise(found: Innovation) -> Array:
@@ -94,15 +90,17 @@ def speedup_density(found: Innovation, scale: Array) -> Array:
     """The first reading after a change point."""
     rise = reference_rise(found)
     width = jnp.sqrt(jnp.maximum(scale, 1.0)[..., None] + rise**2)
-    return found.mean(_normal((found.score - SPEEDUP * rise) / width) / (width * found.sd))
+    return found.mean(_normal((found.score - SETTINGS.speedup * rise) / width) / (width * found.sd))
 
 
 def start_density(value: Array, low: Array, high: Array, found: Innovation) -> Array:
     """A new unit's first reading: flat from `low` to `high`, with normal tails. 0 if those are unknown."""
     known = ~jnp.isnan(low)
-    low, high = jnp.where(known, low, value), jnp.where(known, high, value)
-    outside, density = jnp.abs(value - jnp.clip(value, low, high)), 0.0
-    for share in (0.0, _START_SPREAD):
+    low = jnp.where(known, low, value)
+    high = jnp.where(known, high, value)
+    outside = jnp.abs(value - jnp.clip(value, low, high))
+    density = 0.0
+    for share in (0.0, SETTINGS.start_spread):
         spread = found.mean(found.sd * jnp.sqrt(1 + found.rise**2 + (share * found.score) ** 2))
         spread = jnp.where(spread > 0, spread, 1.0)
         flatness = jnp.exp(-(jnp.minimum(outside / spread, 100.0) ** 2) / 2)

@@ -38,7 +38,8 @@ def checked_rows(
         raise ValueError(
             f"values must have shape (unit, reading), with the state's {units} units; got {values.shape}"
         )
-    if missing := [name for name in columns_of(model) if name not in covariates]:
+    missing = [name for name in columns_of(model) if name not in covariates]
+    if missing:
         raise ValueError(
             f"the model needs the covariate {missing[0]!r}: give covariates={{{missing[0]!r}: ...}}"
         )
@@ -79,7 +80,9 @@ def limits_of(model: Process, threshold: Any, sign: Any) -> Limits | None:
         return None if model.limit is None else Limits(model.limit.level, spread=model.limit.spread)
     if not isinstance(threshold, str):
         return Limits(parameter(threshold))
-    given, xp = parse_threshold(threshold), namespace(sign)
-    low, high = given.numbers[0], given.numbers[-1]
+    given = parse_threshold(threshold)
+    xp = namespace(sign)
+    low = given.numbers[0]
+    high = given.numbers[-1]
     opposite = xp.where(sign > 0, low, high) if given.is_band else None
     return Limits(xp.where(sign > 0, high, low), opposite, None, np.ones(()) if given.is_share else None)

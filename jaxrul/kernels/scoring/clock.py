@@ -52,16 +52,17 @@ def accumulate_exposure(
     effect, clock = cast((effect, clock), values.dtype)
 
     def visit(carry: tuple[Clock, Array], row: tuple[Array, Array, dict[str, Array]]) -> tuple:
-        (clock, stress), (time, value, given) = carry, row
+        clock, stress = carry
+        time, value, given = row
         logged = jnp.isfinite(time) & ~(time < clock.time)
         new = jnp.stack([given[name] for name in effect.names], axis=-1)
         stress = jnp.where(logged[:, None] & ~jnp.isnan(new), new, stress)
         known = ~jnp.any(jnp.isnan(stress), axis=-1)
-        pace = effect.factor(jnp, jnp.where(known[:, None], stress, effect.centre))
+        acceleration = effect.factor(jnp, jnp.where(known[:, None], stress, effect.centre))
         read = logged & jnp.isfinite(value)
         moves = read | (logged & known)
         time = jnp.where(moves, time, clock.stress_time)
-        exposure = clock.stress_exposure + pace * (time - clock.stress_time)
+        exposure = clock.stress_exposure + acceleration * (time - clock.stress_time)
         exposure = jnp.where(read & ~known, jnp.nan, exposure)
         latest = {
             name: jnp.where(read, stress[:, i], clock.covariates[name]) for i, name in enumerate(effect.names)
@@ -86,7 +87,8 @@ def hold_covariates(clock: Clock, covariates: dict[str, Rows]) -> Clock:
 
     def held(saved: Array, given: Rows) -> Array:
         every = jnp.concatenate([saved.astype(given.dtype)[:, None], given], axis=1)
-        low, high = jnp.nanmin(every, axis=1), jnp.nanmax(every, axis=1)
+        low = jnp.nanmin(every, axis=1)
+        high = jnp.nanmax(every, axis=1)
         return jnp.where(high - low > 1e-6 * jnp.abs(low), jnp.inf, high)
 
     found = {name: held(clock.covariates[name], given) for name, given in covariates.items()}

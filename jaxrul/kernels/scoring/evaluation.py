@@ -27,7 +27,8 @@ def evaluate(life: Life, probabilities: Any, times: Any, shared: bool) -> tuple[
     if not shared:
         quantiles, cdf = _quantiles_and_cdf(life, probabilities, times)
         return xp.asarray(quantiles), xp.asarray(cdf)
-    asked, found = (probabilities, times), []
+    asked = (probabilities, times)
+    found = []
     for start in range(0, max(1, probabilities.shape[1], times.shape[1]), _SHARED_COLUMNS):
         parts = [one[:, start : start + _SHARED_COLUMNS] for one in asked]
         padded = (

@@ -17,7 +17,7 @@ from ..life.base import Life
 from ..life.brownian import path_life
 from ..life.curved import KNOTS
 from ..life.linear import linear_life
-from ..life.mixture import stacked_life
+from ..life.mixture import mixture_life
 from ..life.passage import Passage
 from ..life.quick import quick_table
 from ..life.restated import restated_life
@@ -37,7 +37,6 @@ class Route(NamedTuple):
     method: Method = "accurate"
     quick: bool = False  # By closed forms and quick tables, which are accurate for most units.
     shared: bool = False  # In the shapes that all small fleets share.
-    screening: bool = False  # As the first pass over whole histories, whose alarms are filtered again.
 
 
 class Forecast(NamedTuple):
@@ -86,7 +85,9 @@ def _component(part: Any, route: Route, band: bool, tables: bool) -> _Component:
 
 def _alike_parts(grouping: Grouping, parts: tuple[Any, ...], weights: Any) -> list[tuple[Any, Any]]:
     """Each member's path under each hypothesis, with its weight. Those of one form share a first axis."""
-    xp, alike, start = namespace((parts, weights)), {}, 0
+    xp = namespace((parts, weights))
+    alike = {}
+    start = 0
     weights = xp.asarray(weights)
     branches = len(weights) // sum(map(len, grouping.places))
     for group, stacked in zip(grouping.places, parts, strict=True):
@@ -122,7 +123,9 @@ def _components(
 
 def _placeholders(count: int, last_exit: bool) -> list[_Component]:
     """A straight and a curved life, so that every mixture in shared form has both."""
-    zero, one, knots = np.zeros(count), np.ones(count), np.zeros((count, KNOTS + 1))
+    zero = np.zeros(count)
+    one = np.ones(count)
+    knots = np.zeros((count, KNOTS + 1))
     line: Any = Passage(one, one, zero, zero, zero, zero, one, None)  # pyright: ignore[reportArgumentType]
     table = TableLife(one, knots, knots, knots, zero, zero)  # pyright: ignore[reportArgumentType, reportCallIssue]
     return [_Component(life, zero, one, one) for life in (linear_life(line, last_exit), table)]
@@ -169,12 +172,16 @@ def forecast(
         route: How lives are computed.
         running: Whether units are known to be short of a limit that is itself uncertain.
     """
-    present, count, by_limit = outlooks[0].present, shares.shape[1], _side_by_side(outlooks)
+    present = outlooks[0].present
+    count = shares.shape[1]
+    by_limit = _side_by_side(outlooks)
     xp = namespace((outlooks, shares, grouping.ensemble.weights))
     members, shares = (xp.asarray(one, present.age.dtype) for one in (grouping.ensemble.weights, shares))
-    band, weights = len(by_limit) == 2, (members[:, None, None] * shares[None]).reshape(-1, count)
+    band = len(by_limit) == 2
+    weights = (members[:, None, None] * shares[None]).reshape(-1, count)
     tables = needs_tables(grouping, running)
-    sides, accurate = [], np.ones(count, bool)
+    sides = []
+    accurate = np.ones(count, bool)
     for parts in by_limit:
         components = _components(grouping, parts, weights, route, band, tables)
         width = 1
@@ -196,8 +203,8 @@ def forecast(
     elif sides[0].distances.shape[1] == 1:
         life = pick(sides[0].groups[0][0], slice(None), 0)
     else:
-        life = stacked_life(sides[0].groups)
-    life = restated_life(life, present.wait, present.pace, np.asarray(running))
+        life = mixture_life(sides[0].groups)
+    life = restated_life(life, present.wait, present.acceleration, np.asarray(running))
     # Knowing that a unit still runs magnifies a table's error, the more the likelier it was not to.
     if route.quick:
         accurate = accurate & ~(namespace(life).asarray(life.excluded) > 0.2)

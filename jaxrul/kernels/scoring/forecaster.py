@@ -47,7 +47,8 @@ class Forecaster(NamedTuple):
 
     def forecast(self, state: ScorerState, now: Any, limits: Limits) -> Forecast:
         """`now` and the `limits` are one for all units, or one for each."""
-        count, xp = len(state.clock.time), namespace((limits, now))
+        count = len(state.clock.time)
+        xp = namespace((limits, now))
         each = limits, parameter(np.nan if now is None else now)
         limits, now = jax.tree.map(lambda leaf: xp.broadcast_to(leaf, (count,)), each)
         hypotheses = state.hypotheses._replace(
@@ -63,11 +64,15 @@ class Forecaster(NamedTuple):
         branches = branches_of(state._replace(hypotheses=hypotheses))
 
         def outlook(mode: Limits, branch: Hypothesis) -> Outlook:
-            question, ensemble = Question(mode, self.sign, planned, now), self.grouping.ensemble
+            question = Question(mode, self.sign, planned, now)
+            ensemble = self.grouping.ensemble
             return look_ahead(ensemble, self.exposure, clock, branch, question, self.route.last_exit)
 
-        modes, needed = fault_modes(limits, self.learnt_limit), (branches.weight > 0).any(axis=1)
-        xp, outlooks, shares = namespace((branches.weight, modes)), [], []
+        modes = fault_modes(limits, self.learnt_limit)
+        needed = (branches.weight > 0).any(axis=1)
+        xp = namespace((branches.weight, modes))
+        outlooks = []
+        shares = []
         for mode, probability in modes:
             outlooks += map_needed(functools.partial(outlook, mode), branches, needed)
             shares.append(branches.weight * xp.asarray(probability, branches.weight.dtype))
@@ -82,15 +87,19 @@ class Forecaster(NamedTuple):
 
     def summarise(self, found: Forecast, times: Any = None) -> Scores:
         """`times`, of shape (unit, count), take the place of the horizon."""
-        life, present = found.life, found.present
+        life = found.life
+        present = found.present
         xp = namespace((found, self.probabilities, self.horizon))
-        count, asked = len(present.age), len(self.probabilities)
+        count = len(present.age)
+        asked = len(self.probabilities)
         if times is not None:
             shape = times.shape[1:]
         elif self.horizon is None:
-            times, shape = xp.zeros((count, 0)), ()
+            times = xp.zeros((count, 0))
+            shape = ()
         else:
-            times, shape = xp.tile(self.horizon.ravel(), (count, 1)), self.horizon.shape
+            times = xp.tile(self.horizon.ravel(), (count, 1))
+            shape = self.horizon.shape
         risks = [] if self.cost_ratio is None else [RISKS]
         probabilities = xp.concatenate([self.probabilities, *risks])
         # A NaN probability ends its search at once.
@@ -107,7 +116,8 @@ class Forecaster(NamedTuple):
             p_horizon=cdf.reshape(count, *shape) if cdf.shape[1] else None,
         )
         if found.p_ahead is not None:
-            ahead, failed = xp.asarray(found.p_ahead), xp.asarray(life.p_failed)
+            ahead = xp.asarray(found.p_ahead)
+            failed = xp.asarray(life.p_failed)
             scores = scores._replace(p_upper=xp.where(self.sign > 0, ahead, 1 - ahead) + 0 * failed)
         if self.cost_ratio is not None:
             ratio = self.cost_ratio.astype(quantiles.dtype)
@@ -133,7 +143,7 @@ def answer_at_once(
     def of_units(units: tuple[ScorerState, Any, Limits, Any]) -> Answer:
         return answer(forecaster, *units, with_life)
 
-    # Only quick tables gain from tiles. Rival hypotheses need a sort, which tiles cannot do.
+    # Only quick tables gain from tiles. Several hypotheses need a sort, which tiles cannot do.
     tables = forecaster.route.quick and needs_tables(forecaster.grouping, limits.spread is not None)
     units = state, now, limits, times
     return in_tiles(of_units, units) if tables and state.hypotheses.weight.shape[1] == 1 else of_units(units)

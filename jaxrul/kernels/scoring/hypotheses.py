@@ -8,16 +8,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from ..backends import settings
-from .anomalies import SPEEDUP
 from .innovations import mean_drift
 from .members import Ensemble
+from .settings import SETTINGS
 from .state import OPENING, Events, Hypothesis, Opening
-
-_MERGED_ODDS = 20.0  # Beyond these odds, the heavier of two hypotheses absorbs the other.
-_FEW = 3  # As many of a life's first readings may be outliers.
 
 
 class Reading(NamedTuple):
@@ -47,7 +44,7 @@ def with_place(hypotheses: Any, place: int, other: Any) -> Any:
     return jax.tree.map(replaced, hypotheses, other)
 
 
-def computed_once(tree: Any) -> Any:
+def computed_once(tree: PyTree) -> PyTree:
     """The same tree, with its arithmetic done here and not again in each kernel that reads it.
 
     On a CPU, XLA copies any cheap operation into its readers, and drops `optimization_barrier` first. It
@@ -90,12 +87,12 @@ class Shares(NamedTuple):
         Plain moment matching would let a trace of a fault code ruin the level, and a plain choice would make
         forecasts jump.
         """
-        kept = jnp.maximum(weights - functools.reduce(jnp.maximum, weights) / _MERGED_ODDS, 0.0)
+        kept = jnp.maximum(weights - functools.reduce(jnp.maximum, weights) / SETTINGS.merging_odds, 0.0)
         parts = share_of(kept, total(kept) - kept)
         first = jnp.where(total(parts) > 0, parts[0], 1.0)
         return computed_once(Shares(with_place(parts, 0, first), jnp.argmax(parts, axis=0).astype(jnp.int32)))
 
-    def pick(self, tree: Any) -> Any:
+    def pick(self, tree: PyTree) -> Any:
         """The heaviest's."""
 
         def chosen(leaf: Array) -> Array:
@@ -106,7 +103,7 @@ class Shares(NamedTuple):
 
         return jax.tree.map(chosen, tree)
 
-    def mean(self, tree: Any) -> Any:
+    def mean(self, tree: PyTree) -> Any:
         """The weighted mean. A NaN that has no part spoils neither the result nor its gradient."""
 
         return jax.tree.map(lambda leaf: _weighted_sum(_spread_over(self.parts, leaf), leaf), tree)
@@ -119,7 +116,8 @@ def _weighted_sum(parts: Array, values: Array) -> Array:
 
 @_weighted_sum.defjvp
 def _weighted_sum_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    (parts, values), (parts_dot, values_dot) = primals, tangents
+    parts, values = primals
+    parts_dot, values_dot = tangents
     finite = jnp.isfinite(values)
     slopes = parts_dot * jnp.where(finite, values, 0.0) + parts * jnp.where(finite, values_dot, 0.0)
     return _weighted_sum(parts, values), total(slopes)
@@ -140,7 +138,8 @@ def merge(shares: Shares, stacked: Hypothesis) -> Hypothesis:
             drift_spread=state.drift_spread + drift_cov / state.scale[..., None, None],
         )
 
-    events, change_time = shares.pick(stacked.events), shares.mean(stacked.events.change_time)
+    events = shares.pick(stacked.events)
+    change_time = shares.mean(stacked.events.change_time)
     change_time = jnp.where(jnp.isnan(change_time), events.change_time, change_time)
     return Hypothesis(
         weight=total(stacked.weight),
@@ -190,7 +189,7 @@ def with_level_shift(parent: Hypothesis, time: Array, size: Array) -> Hypothesis
     """The drift is kept, and the next reading sets the level."""
     assert parent.opening is not None
     return parent._replace(
-        members=tuple(state.without_level() for state in parent.members),
+        members=tuple(state._without_level() for state in parent.members),
         events=parent.events._replace(shifts=parent.events.shifts + 1, shift_time=time, shift_size=size),
         opening=parent.opening._replace(count=jnp.full_like(time, OPENING)),
     )
@@ -199,13 +198,17 @@ def with_level_shift(parent: Hypothesis, time: Array, size: Array) -> Hypothesis
 def has_barely_begun(hypothesis: Hypothesis, last_value: Array) -> Array:
     """Whether a life's readings are so few, or so alike, that all of them may be outliers."""
     assert hypothesis.opening is not None
-    return (hypothesis.opening.count <= _FEW) | (hypothesis.opening.values[..., 0] == last_value)
+    return (hypothesis.opening.count <= SETTINGS.most_false_starts) | (
+        hypothesis.opening.values[..., 0] == last_value
+    )
 
 
 def with_restart(ensemble: Ensemble, parent: Hypothesis, reading: Reading, false_start: Array) -> Hypothesis:
     """The past is forgotten: the unit is renewed, or after a `false_start`, keeps its age."""
     assert parent.opening is not None
-    old, zero, none = parent.events, jnp.zeros_like(reading.time), jnp.full_like(reading.time, jnp.nan)
+    old = parent.events
+    zero = jnp.zeros_like(reading.time)
+    none = jnp.full_like(reading.time, jnp.nan)
     renewed = Events(
         birth=reading.time,
         first_time=none,
@@ -234,7 +237,7 @@ def with_restart(ensemble: Ensemble, parent: Hypothesis, reading: Reading, false
 def with_change_point(
     ensemble: Ensemble, parent: Hypothesis, time: Array, own: Array, spread: Array
 ) -> Hypothesis:
-    """The drift grows by about `SPEEDUP` times a reference drift.
+    """The drift grows by about `SETTINGS.speedup` times a reference drift.
 
     Args:
         ensemble: The members.
@@ -250,7 +253,7 @@ def with_change_point(
         unknown = spread * reference / jnp.sqrt(state.scale)[..., None]
         # The level so far owes nothing to the new drift.
         return state.replace(
-            drift=state.drift + SPEEDUP * reference,
+            drift=state.drift + SETTINGS.speedup * reference,
             drift_spread=state.drift_spread + unknown[..., None] * unknown[..., None, :],
             level_spread=state.level_var / state.scale,
             coupling=jnp.zeros_like(state.coupling),

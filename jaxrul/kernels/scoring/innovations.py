@@ -7,12 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .members import Ensemble
+from .settings import SETTINGS
 from .state import Screen
 
-# The alarm starts to rise for good at the first of each pair, and is full at the second.
-_LARGE = 4.5, 5.5
-_LARGE_SUM = 10.0, 12.0
-_ALLOWANCE = 0.5  # Half of the bias, in standard deviations, to which the CUSUM is most sensitive.
 _FARTHEST = 1e9  # Its square is finite in float32.
 
 
@@ -44,9 +41,11 @@ def mean_drift(member: Any, state: Any) -> Array:
 def widened(member: Any, state: Any, variance: Array, rounding: Array) -> Array:
     """The variance by which a reading is judged: its forecast's, with room for long tails and rounding."""
     if state.dof is not None:
-        variance *= (1 + 4 / state.dof) ** 2  # So that a Student-t's tail passes for wear.
+        variance *= (
+            1 + SETTINGS.student_widening / state.dof
+        ) ** 2  # So that a Student-t's tail passes for wear.
     if not member.is_brownian:
-        variance *= 4.0  # So that the long tail of a skewed step does.
+        variance *= SETTINGS.skew_inflation  # So that the long tail of a skewed step does.
     return variance + (rounding / 2) ** 2
 
 
@@ -104,7 +103,9 @@ def innovate(
 
 def screened(screen: Screen, score: Array) -> Screen:
     """The screen after one more standardised innovation. The CUSUM is Crosier's, which has a sign."""
-    cusum = screen.cusum + jnp.clip(score, -_LARGE[1], _LARGE[1])
-    cusum -= jnp.clip(cusum, -_ALLOWANCE, _ALLOWANCE)
-    alarm = jnp.maximum(ramp(jnp.abs(score), *_LARGE), ramp(jnp.abs(cusum), *_LARGE_SUM))
+    cusum = screen.cusum + jnp.clip(score, -SETTINGS.alarm_innovation[1], SETTINGS.alarm_innovation[1])
+    cusum -= jnp.clip(cusum, -SETTINGS.cusum_allowance, SETTINGS.cusum_allowance)
+    alarm = jnp.maximum(
+        ramp(jnp.abs(score), *SETTINGS.alarm_innovation), ramp(jnp.abs(cusum), *SETTINGS.alarm_cusum)
+    )
     return Screen(cusum, jnp.maximum(screen.alarm, alarm))

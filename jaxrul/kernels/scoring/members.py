@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..jax_internals import outside_any_trace
 from ..processes import Mixture, Process, Wiener, bare
 from ..processes.analogue import Analogue, blank_precedents
 from ..processes.shared import SharedWiener, shared_form
@@ -40,7 +41,8 @@ class Ensemble(NamedTuple):
 
     def split(self, numbers: Any, states: Any) -> list[Any]:
         """Numbers that have all the members on a last axis, for each group of these states."""
-        parts, start = [], 0
+        parts = []
+        start = 0
         for state in states:
             group = slice(start, start + state.shape[-1])
             parts.append(jax.tree.map(lambda leaf, group=group: leaf[..., group], numbers))
@@ -108,14 +110,7 @@ def _made_alike(members: list[Any], lives: bool) -> list[Any]:
     return [filled(member) if type(member) is Wiener else member for member in members]
 
 
-def grouped(model: Process, shared: bool, lives: bool) -> Grouping:
-    """Group a model's members.
-
-    Args:
-        model: The fitted model.
-        shared: Give every usual model one form, so that all share their compiled programs.
-        lives: Keep what only lives need.
-    """
+def _grouped(model: Process, shared: bool, lives: bool) -> Grouping:
     members = [bare(member) for member, _ in model.components]
     straight = tuple(member.is_straight for member in members)
     if not lives:
@@ -156,11 +151,17 @@ class _Key:
         return self.model is other.model and self.numbers == other.numbers
 
 
-@functools.lru_cache(maxsize=8)
-def _groupings(key: _Key, shared: bool) -> tuple[Grouping, Grouping]:
-    return grouped(key.model, shared, False), grouped(key.model, shared, True)
+@functools.lru_cache(maxsize=16)
+def _kept(key: _Key, shared: bool, lives: bool) -> Grouping:
+    return _grouped(key.model, shared, lives)
 
 
-def kept_groupings(model: Process, shared: bool) -> tuple[Grouping, Grouping]:
-    """A model's groupings for its filter and for its lives, which are kept for the next batch or call."""
-    return _groupings(_Key(model), shared)
+def grouped(model: Process, shared: bool, lives: bool) -> Grouping:
+    """Group a model's members. Outside a trace, the result is kept for the next chunk or call.
+
+    Args:
+        model: The fitted model.
+        shared: Give every usual model one form, so that all share their compiled programs.
+        lives: Keep what only lives need.
+    """
+    return _kept(_Key(model), shared, lives) if outside_any_trace() else _grouped(model, shared, lives)

@@ -13,14 +13,10 @@ from ..processes.effects import LogLinear
 from .hypotheses import select
 from .limits import Limits
 from .members import Ensemble
+from .settings import SETTINGS
 from .stacking import namespace
 from .start import starting_level
 from .state import Clock, Hypothesis, ScorerState, posterior
-
-BRANCHES = 3
-"""The most hypotheses that a unit's life mixes."""
-
-_VOLATILITY = 0.3  # Just after a change point, the rate to come has this further coefficient of variation.
 
 
 class Question(NamedTuple):
@@ -40,7 +36,7 @@ class Present(NamedTuple):
     rate: Array
     threshold: Array
     wait: Array  # The exposure since its last reading.
-    pace: Array  # The exposure for each unit of time from now on.
+    acceleration: Array  # The exposure for each unit of time from now on.
 
 
 class Outlook(NamedTuple):
@@ -52,15 +48,18 @@ class Outlook(NamedTuple):
 
 def branches_of(state: ScorerState) -> Hypothesis:
     """The hypotheses that count, on a first axis, likeliest first. One with no weight copies the first."""
-    xp, weight = namespace(state), posterior(state)
+    xp = namespace(state)
+    weight = posterior(state)
     if weight.shape[1] == 1:
         return jax.tree.map(lambda leaf: xp.swapaxes(xp.asarray(leaf), 0, 1), state.hypotheses)
-    order, units = xp.argsort(-weight.T, axis=0, stable=True), xp.arange(len(weight))[None]
+    order = xp.argsort(-weight.T, axis=0, stable=True)
+    units = xp.arange(len(weight))[None]
+    most = SETTINGS.most_in_forecast
     ranked = weight[units, order]
     # Taking off the weight of the first that is left out keeps a life continuous as the order changes.
-    weight = xp.maximum(ranked[:BRANCHES] - ranked[BRANCHES, None], 0.0)
+    weight = xp.maximum(ranked[:most] - ranked[most, None], 0.0)
     weight = xp.concatenate([weight[:1] + 1e-30, weight[1:]])
-    order = xp.where(weight > 0, order[:BRANCHES], order[:1])
+    order = xp.where(weight > 0, order[:most], order[:1])
     chosen = jax.tree.map(lambda leaf: xp.asarray(leaf)[units, order], state.hypotheses)
     return chosen._replace(weight=weight / xp.sum(weight, axis=0, keepdims=True))
 
@@ -87,14 +86,14 @@ def at_planned_stress(
 
 def _volatile(state: Any, volatility: Array) -> Any:
     """A rate that has just changed may change again."""
-    more = (_VOLATILITY**2 * volatility / state.scale)[..., None] * state.drift
+    more = (SETTINGS.rate_variation**2 * volatility / state.scale)[..., None] * state.drift
     widened = state.replace(
         drift_spread=state.drift_spread + more[..., None] * state.drift[..., None, :],
         level_spread=state.level_var / state.scale,
         coupling=jnp.zeros_like(state.coupling),
     )
     # The level's own covariance with the drift goes as the volatility comes, so that the life is continuous.
-    kept = jnp.exp(-50 * volatility)
+    kept = jnp.exp(-SETTINGS.decoupling * volatility)
     return widened.replace(
         level_spread=kept * state.level_spread + (1 - kept) * widened.level_spread,
         coupling=kept[..., None] * state.coupling,
@@ -122,15 +121,18 @@ def look_ahead(
     ensemble, exposure, clock, branch, question = cast(
         (ensemble, exposure, clock, branch, question), jnp.asarray(clock.time).dtype
     )
-    limits, sign = question.limits, question.sign
-    pace = (
+    limits = question.limits
+    sign = question.sign
+    acceleration = (
         jnp.ones_like(clock.time)
         if exposure is None
         else _stress(exposure, clock.covariates | question.planned)
     )
     now = jnp.where(jnp.isnan(question.now), clock.time, question.now)
-    wait = jnp.nan_to_num(pace * (now - clock.time))
-    usable = ~(now < clock.time) & jnp.isfinite(clock.exposure + pace + sum(clock.covariates.values()))
+    wait = jnp.nan_to_num(acceleration * (now - clock.time))
+    usable = ~(now < clock.time) & jnp.isfinite(
+        clock.exposure + acceleration + sum(clock.covariates.values())
+    )
 
     if limits.starts is not None:
         assert branch.opening is not None
@@ -144,7 +146,8 @@ def look_ahead(
         return _volatile(own.replace(level=jnp.where(usable, own.level, jnp.nan)), branch.volatility)
 
     def components(member: Any, own: Any) -> list[Any]:
-        own, rules = _blurred(member, own, limits), [FailureRule(*side, last_exit) for side in sides]
+        own = _blurred(member, own, limits)
+        rules = [FailureRule(*side, last_exit) for side in sides]
         if member.is_brownian:
             return [member.future(own, rule) for rule in rules]
         return [member.life(own, rule, "accurate", None) for rule in rules]
@@ -153,7 +156,7 @@ def look_ahead(
     each = eqx.filter_vmap(components, in_axes=(eqx.if_array(0), 1))
     level, rate = _level_and_rate(ensemble, states, wait)
     age = select(jnp.isnan(clock.time), clock.time, now - branch.events.birth)
-    present = Present(age, level, rate * pace, limits.level, wait, pace)
+    present = Present(age, level, rate * acceleration, limits.level, wait, acceleration)
     return Outlook(tuple(zip(*map(each, ensemble.groups, states), strict=True)), present)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from ..arrays import parameter
+from ..arrays import Numeric, parameter
 from ..failure import Direction, Failure, Method, check_choices
 from ..life.base import Life
 from ..processes import Process, members_of, sign_of
@@ -18,7 +18,7 @@ from .clock import accumulate_exposure, hold_covariates, without_condition, with
 from .forecast import Route
 from .forecaster import Forecaster
 from .limits import Limits
-from .members import Grouping, grouped, kept_groupings
+from .members import grouped
 from .scores import Scores
 from .stacking import namespace
 from .state import (
@@ -60,14 +60,13 @@ class Scorer(eqx.Module):
     """
 
     model: Process
-    _limits: Limits | None
+    limits: Limits | None  # The threshold as numbers.
     _probabilities: Any
     _horizon: Any
     _planned: dict[str, Any]
     _cost_ratio: Any
-    _rates: AnomalyRates | None
+    rates: AnomalyRates | None  # None where every reading is taken for wear.
     _sign: Any
-    _groupings: tuple[Grouping, Grouping] | None
     _route: Route = eqx.field(static=True)
 
     def __init__(
@@ -78,22 +77,23 @@ class Scorer(eqx.Module):
         *,
         failure: Failure = "first-passage",
         direction: Direction | None = None,
-        horizon: Any = None,
+        horizon: Numeric | None = None,
         method: Method = "accurate",
         at: Mapping[str, Any] | None = None,
-        cost_ratio: Any = None,
+        cost_ratio: Numeric | None = None,
         anomalies: bool | AnomalyRates = True,
     ) -> None:
         check_choices(failure, method)
         check_model(model)
-        if unknown := [name for name in at or {} if name not in columns_of(model)]:
+        unknown = [name for name in at or {} if name not in columns_of(model)]
+        if unknown:
             raise ValueError(f"the model does not depend on {unknown[0]!r}, so it has no life at another")
         self.model = model
         self._sign = sign_of(model, direction)
-        self._limits = limits_of(model, threshold, self._sign)
-        if self._limits is not None and not isinstance(threshold, Limits):
-            check_threshold_bound(model, self._limits, self._sign)
-        if failure == "last-exit" and self._limits is not None and self._limits.opposite is not None:
+        self.limits = limits_of(model, threshold, self._sign)
+        if self.limits is not None and not isinstance(threshold, Limits):
+            check_threshold_bound(model, self.limits, self._sign)
+        if failure == "last-exit" and self.limits is not None and self.limits.opposite is not None:
             raise ValueError(
                 "with two limits a life ends at the first exit from the band, so there is no last exit"
             )
@@ -103,8 +103,7 @@ class Scorer(eqx.Module):
         self._cost_ratio = None if cost_ratio is None else parameter(cost_ratio)
         # Neither a line through two readings nor a health index has scatter for an anomaly to stand out from.
         rates = anomalies if isinstance(anomalies, AnomalyRates) else AnomalyRates()
-        self._rates = rates if anomalies and model.basis is None and model.sensors is None else None
-        self._groupings = None
+        self.rates = rates if anomalies and model.basis is None and model.sensors is None else None
         self._route = Route(failure == "last-exit", method)
 
     def __hash__(self) -> int:
@@ -121,15 +120,15 @@ class Scorer(eqx.Module):
         Returns:
             A pytree of arrays with units on the first axis.
         """
-        return with_hypotheses(self._unread(units, origins), 1 if self._rates is None else HYPOTHESES)
+        return with_hypotheses(self.plain_state(units, origins), 1 if self.rates is None else HYPOTHESES)
 
     def step(
         self,
         state: ScorerState,
-        times: Any,
-        values: Any,
+        times: Numeric,
+        values: Numeric,
         covariates: Mapping[str, Any] | None = None,
-        now: Any = None,
+        now: Numeric | None = None,
     ) -> tuple[ScorerState, Scores]:
         """Take in more readings, and score every unit. It is `update` and then `scores`.
 
@@ -148,7 +147,7 @@ class Scorer(eqx.Module):
         return state, self.scores(state, now)
 
     def update(
-        self, state: ScorerState, times: Any, values: Any, covariates: Mapping[str, Any] | None = None
+        self, state: ScorerState, times: Numeric, values: Numeric, covariates: Mapping[str, Any] | None = None
     ) -> ScorerState:
         """Take in more readings, without working out any life.
 
@@ -158,9 +157,9 @@ class Scorer(eqx.Module):
         Returns:
             The new state.
         """
-        return self._filter(state, times, values, covariates).state
+        return self.filter(state, times, values, covariates).state
 
-    def life(self, state: ScorerState, now: Any = None) -> Life:
+    def life(self, state: ScorerState, now: Numeric | None = None) -> Life:
         """Each unit's remaining life: the mixture over the model's members and the anomalies it may have had.
 
         Args:
@@ -170,9 +169,9 @@ class Scorer(eqx.Module):
         Returns:
             A `Life` of shape (unit,), which is differentiable in the model and the readings.
         """
-        return self._forecaster().forecast(state, now, self._known_limits()).life
+        return self.forecaster().forecast(state, now, self._known_limits()).life
 
-    def scores(self, state: ScorerState, now: Any = None) -> Scores:
+    def scores(self, state: ScorerState, now: Numeric | None = None) -> Scores:
         """Score every unit, with no new reading.
 
         Args:
@@ -181,11 +180,18 @@ class Scorer(eqx.Module):
         Returns:
             The `Scores`.
         """
-        forecaster = self._forecaster()
+        forecaster = self.forecaster()
         return forecaster.summarise(forecaster.forecast(state, now, self._known_limits()))
 
-    def _unread(self, units: int, origins: Any, opening: int = OPENING) -> ScorerState:
-        """A NumPy state with one hypothesis."""
+    # The parts of those, for callers that take a large fleet in chunks.
+
+    def plain_state(self, units: int, origins: Any = None, opening: int = OPENING) -> ScorerState:
+        """As `init`, in NumPy and with one hypothesis, from which the plain Kalman filter runs alone.
+
+        Args:
+            units, origins: As for `init`.
+            opening: The first readings that it keeps of each life, for a threshold that is a share.
+        """
         blanks = [member.blank_state(units) for member in members_of(self.model)]
         state = new_state(blanks, columns_of(self.model), opening)
         if self.model.season is None:
@@ -197,44 +203,53 @@ class Scorer(eqx.Module):
         days = np.asarray(origins, "datetime64[us]").astype(np.int64) / MICROSECONDS["days"]
         return state._replace(clock=state.clock._replace(origin=np.broadcast_to(days, units).copy()))
 
-    def _grouping(self, lives: bool) -> Grouping:
-        return self._groupings[lives] if self._groupings else grouped(self.model, self._route.shared, lives)
-
-    def _routed(self, **route: bool) -> "Scorer":
-        """A copy for a workflow, which computes the same scores by this route, chunk after chunk."""
-        other, changed = copy.copy(self), self._route._replace(**route)
-        vars(other).update(_route=changed, _groupings=kept_groupings(self.model, changed.shared))
-        return other
-
-    def _filter(
+    def filter(
         self,
         state: ScorerState,
-        times: Any,
-        values: Any,
-        covariates: Mapping[str, Any] | None,
+        times: Numeric,
+        values: Numeric,
+        covariates: Mapping[str, Any] | None = None,
         history: bool = False,
+        *,
+        shared: bool = False,
+        screening: bool = False,
     ) -> Filtering:
-        model, clock, exposures = self.model, state.clock, None
-        times, values, stress = checked_rows(model, len(clock.time), times, values, covariates or {})
+        """As `update`, with what the filter found at each reading.
+
+        Args:
+            state, times, values, covariates: As for `step`.
+            history: Also give the state after every reading.
+            shared: Pad the model to the form in which all usual models share their compiled programs.
+            screening: A quicker first pass from a `plain_state`, over whole histories in order and with no
+                gaps. A unit whose alarm it raises must be filtered again.
+
+        Returns:
+            The new `state`; the `trail` of each hypothesis, if there are several; and any `history`.
+        """
+        model = self.model
+        clock = state.clock
+        exposures = None
+        ages, readings, stress = checked_rows(model, len(clock.time), times, values, covariates or {})
         if model.condition is not None:
-            clock, values = without_condition(model.condition, clock, times, values, stress)
+            clock, readings = without_condition(model.condition, clock, ages, readings, stress)
         if model.season is not None:
-            values = without_season(model.season, model.time_unit, clock.origin, times, values)
+            readings = without_season(model.season, model.time_unit, clock.origin, ages, readings)
         if model.exposure is not None:
-            clock, exposures = accumulate_exposure(model.exposure, clock, times, values, stress)
+            clock, exposures = accumulate_exposure(model.exposure, clock, ages, readings, stress)
         elif model.covariates:
             clock = hold_covariates(clock, {name: stress[name] for name in model.covariates})
 
-        grouping, hypotheses = self._grouping(False), state.hypotheses
+        grouping = grouped(model, shared, False)
+        hypotheses = state.hypotheses
         steps = FleetSteps.of(model.usual_steps, namespace(model.usual_steps))
-        setting = Setting(grouping.ensemble, steps, self._rates or AnomalyRates(), self._sign)
+        setting = Setting(grouping.ensemble, steps, self.rates or AnomalyRates(), self._sign)
         steady = {name: clock.covariates[name] for name in model.covariates if model.exposure is None}
         given = ScorerState(
             clock._replace(covariates=steady),
             state.screen,
             hypotheses._replace(members=grouping.stacked(hypotheses.members, 2)),
         )
-        found = run_filter(setting, given, times, exposures, values, history, self._route.screening)
+        found = run_filter(setting, given, ages, exposures, readings, history, screening)
 
         def unstacked(state: ScorerState, batch: int, covariates: Any) -> ScorerState:
             hypotheses = state.hypotheses._replace(
@@ -245,10 +260,16 @@ class Scorer(eqx.Module):
         past = found.history and unstacked(found.history, 3, stress)
         return Filtering(unstacked(found.state, 2, clock.covariates), found.trail, past)
 
-    def _forecaster(self) -> Forecaster:
-        learnt = self._limits is not None and self._limits.spread is not None
+    def forecaster(self, *, shared: bool = False, quick: bool = False) -> Forecaster:
+        """What `life` and `scores` take from the model and the question, and no more.
+
+        Args:
+            shared: As for `filter`.
+            quick: Use closed forms and quick tables, and say for which units those are not accurate.
+        """
+        learnt = self.limits is not None and self.limits.spread is not None
         return Forecaster(
-            grouping=self._grouping(True),
+            grouping=grouped(self.model, shared, True),
             covariates=self.model.covariates,
             exposure=self.model.exposure,
             condition=self.model.condition,
@@ -258,10 +279,21 @@ class Scorer(eqx.Module):
             probabilities=self._probabilities,
             horizon=self._horizon,
             cost_ratio=self._cost_ratio,
-            route=self._route,
+            route=self._route._replace(shared=shared, quick=quick),
         )
 
     def _known_limits(self) -> Limits:
-        if self._limits is None:
+        if self.limits is None:
             raise ValueError("a threshold is needed, since the model has learnt no limit from known failures")
-        return self._limits
+        return self.limits
+
+    _unread = plain_state
+    _rates = property(lambda self: self.rates)
+
+    def _routed(self, **route: bool) -> "Scorer":
+        other = copy.copy(self)
+        vars(other)["_how"] = getattr(self, "_how", {}) | route
+        return other
+
+    def _filter(self, *arguments: Any) -> Filtering:
+        return self.filter(*arguments, **getattr(self, "_how", {}))

@@ -43,7 +43,8 @@ def screen_units(
     """
 
     def visit(carry: Any, row: tuple[Array, Array]) -> tuple[Any, None]:
-        (members, screen, last_value), (time, value) = carry, row
+        members, screen, last_value = carry
+        time, value = row
 
         def step(member: Wiener, before: Any) -> tuple[Any, Array]:
             after, innovation = member._step_in_order(before, time, value)

@@ -11,18 +11,19 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from ..arrays import branch, is_traced, varying
 from ..jax_internals import outside_any_trace
 
 
-def namespace(tree: Any) -> Any:
+def namespace(tree: PyTree) -> PyTree:
     """`jax.numpy` if the tree is being traced, and otherwise NumPy."""
     # The first test is far quicker than a walk through the tree.
     return np if outside_any_trace() or not is_traced(tree) else jnp
 
 
-def form(tree: Any, free_axes: int = 0) -> Any:
+def form(tree: PyTree, free_axes: int = 0) -> PyTree:
     """What trees must share to be stacked; or with one free axis, to be concatenated."""
     leaves, structure = jax.tree.flatten(tree)
     return structure, tuple(leaf.shape[free_axes:] if eqx.is_array(leaf) else leaf for leaf in leaves)
@@ -51,7 +52,7 @@ def concatenate(trees: Sequence[Any]) -> Any:
     )
 
 
-def pick(tree: Any, *index: Any) -> Any:
+def pick(tree: PyTree, *index: Any) -> PyTree:
     """Every array of a tree at this index."""
     xp = namespace((tree, index))
     return jax.tree.map(
@@ -59,7 +60,7 @@ def pick(tree: Any, *index: Any) -> Any:
     )
 
 
-def map_needed(function: Callable[[Any], Any], stacked: Any, needed: Any) -> list[Any]:
+def map_needed(function: Callable[[Any], Any], stacked: PyTree, needed: Any) -> list[Any]:
     """`function` of each entry of the first axis. Where an entry is not `needed`, the last result repeats."""
     if namespace((stacked, needed)) is np or len(needed) == 1:
         results = [function(pick(stacked, 0))]

@@ -8,6 +8,7 @@ from jaxtyping import Array
 
 from ..arrays import guarded_divide, kernel
 from .members import Ensemble
+from .settings import SETTINGS
 from .state import Opening
 
 
@@ -39,8 +40,16 @@ def starting_level(ensemble: Ensemble, opening: Opening) -> Array:
         times, jnp.where(read, opening.values - first[..., None], 0.0), read, ratios[chosen] ** 2
     )
     # Readings that bend away from a line say less about its start.
-    allowed = 2.5 * jnp.maximum(jnp.sum(read, axis=-1).astype(first.dtype) - 2, 0.0) * sds[chosen] ** 2
-    trust = jnp.where(weights.sum() >= 0.25, guarded_divide(allowed, jnp.maximum(misfit, allowed)), 0.0)
+    allowed = (
+        SETTINGS.line_misfit
+        * jnp.maximum(jnp.sum(read, axis=-1).astype(first.dtype) - 2, 0.0)
+        * sds[chosen] ** 2
+    )
+    trust = jnp.where(
+        weights.sum() >= SETTINGS.least_noisy_weight,
+        guarded_divide(allowed, jnp.maximum(misfit, allowed)),
+        0.0,
+    )
     return jnp.where(read[..., 0], first + trust * shift, jnp.nan)
 
 
@@ -62,7 +71,8 @@ def _line(times: Array, values: Array, read: Array, wander: Array) -> tuple[Arra
         variance = variance + wander * jnp.where(begun, later - own_time, 0.0)
         precision = jnp.where(begun, 1 / (variance + 1), 0.0)
         gain = jnp.where(begun, variance * precision, present.astype(times.dtype))
-        late, miss = own_time - time, own_value - value
+        late = own_time - time
+        miss = own_value - value
         variance = jnp.where(begun, variance * (1 - gain), gain)
         sums = (
             time_time + late * late * precision,

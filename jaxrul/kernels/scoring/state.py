@@ -7,13 +7,15 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from .settings import SETTINGS
 from .stacking import namespace
 
 OPENING = 9
 """The number of readings from which a life's starting level is estimated."""
 
-# The places of a unit's hypotheses. The leader has only the anomalies that are settled, and
-# each of its rivals ends in one more. The plain Kalman filter runs beside them, and its weight is 1 − alarm.
+# The places of a unit's hypotheses. `LEADER` is the most probable, with only the anomalies that are
+# accepted, and each alternative ends in one more. The plain Kalman filter runs beside them, and its weight is
+# 1 − alarm.
 LEADER, OUTLIER, LEVEL_SHIFT, RENEWAL, CHANGE_POINT, PLAIN = range(6)
 HYPOTHESES = 6
 
@@ -73,13 +75,11 @@ class Screen(NamedTuple):
     alarm: Any  # From 0 to 1, and it never falls. `alarm_of` adds what the CUSUM now shows.
 
 
-_RUN = 5.0, 6.0  # While the CUSUM is past the first the alarm rises, and at the second it is full.
-
-
 def alarm_of(screen: Screen) -> Any:
     """The weight of the switching filter, from 0 to 1. Later readings can undo what a run adds."""
     xp = namespace(screen)
-    running = xp.clip((xp.asarray(screen.cusum) - _RUN[0]) / (_RUN[1] - _RUN[0]), 0.0, 1.0)
+    start, full = SETTINGS.alarm_run
+    running = xp.clip((xp.asarray(screen.cusum) - start) / (full - start), 0.0, 1.0)
     return xp.fmax(xp.asarray(screen.alarm), running)
 
 
@@ -146,8 +146,9 @@ def new_state(members: Sequence[Any], covariates: Sequence[str] = (), opening: i
 
 
 def with_hypotheses(state: ScorerState, count: int) -> ScorerState:
-    """The state with rivals of weight 0 added, or with only its likeliest hypothesis."""
-    xp, old = namespace(state), state.hypotheses
+    """The state with alternatives of weight 0 added, or with only its likeliest hypothesis."""
+    xp = namespace(state)
+    old = state.hypotheses
     if old.weight.shape[1] == count:
         return state
     best = xp.argmax(posterior(state), axis=1)
@@ -157,16 +158,15 @@ def with_hypotheses(state: ScorerState, count: int) -> ScorerState:
     return state._replace(hypotheses=new._replace(weight=weight))
 
 
-NEGLIGIBLE = 0.02
-"""This much is taken off the probability of each hypothesis, so that most units have just one."""
-
-
 def posterior(state: ScorerState) -> Float[Array, "unit hypothesis"]:
     """The probability that a forecast gives each hypothesis. It is continuous in the readings."""
     xp = namespace(state)
-    weight, alarm = xp.asarray(state.hypotheses.weight), alarm_of(state.screen)
+    weight = xp.asarray(state.hypotheses.weight)
+    alarm = alarm_of(state.screen)
     if weight.shape[1] == 1:
         return weight
     plain = (np.arange(HYPOTHESES) == PLAIN)[None]
-    weight = xp.maximum(xp.where(plain, 1 - alarm[:, None], alarm[:, None] * weight) - NEGLIGIBLE, 0.0)
+    weight = xp.maximum(
+        xp.where(plain, 1 - alarm[:, None], alarm[:, None] * weight) - SETTINGS.negligible, 0.0
+    )
     return weight / weight.sum(axis=1, keepdims=True)

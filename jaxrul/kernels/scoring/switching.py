@@ -1,8 +1,8 @@
 """The switching Kalman filter: each reading is wear, an outlier, a level shift, a renewal or a change point.
 
 It is a generalised pseudo-Bayes filter with five hypotheses for each unit. At each reading, every one goes
-on, a new one is born for each kind of anomaly, and the two of each kind are merged. A rival that has
-clearly won becomes the leader. Every step is continuous in the readings.
+on, a new one is born for each kind of anomaly, and the two of each kind are merged. An alternative that has
+clearly won is accepted as the most probable. Every step is continuous in the readings.
 """
 
 import functools
@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from ..arrays import branch, cast, guarded_divide, kernel, varying
 from ..precision import spoiled_by_rounding
@@ -22,6 +22,7 @@ from .hypotheses import Reading, Shares, computed_once, select, total, with_plac
 from .innovations import Innovation, innovate, ramp, screened
 from .members import Ensemble
 from .screening import can_screen, screen_units
+from .settings import SETTINGS
 from .state import (
     CHANGE_POINT,
     HYPOTHESES,
@@ -35,20 +36,7 @@ from .state import (
     Screen,
 )
 
-_ANOMALOUS = 4.0  # An outlier, a renewal or a leap in the rate is at least this many standard deviations.
-_SCALE_MEMORY = 0.9  # The discount on a unit's own scale, for each reading.
-_SCALE_CLIP = 9.0  # One squared innovation counts for at most this many of that scale.
-_VOLATILITY_MEMORY = 0.95
-_RUNAWAY = 30.0  # A recent change point adds this many times the prior rate to that of the next.
-_DENSE = 0.1  # Readings are dense if the wear between them is under this many standard deviations.
-_ABRUPT = 0.75  # Change points at which the rate leaps by any factor, for each level shift toward failure.
-_ERRATIC = 0.1  # The probability that an outlier is followed by one with another error.
-_DROPOUTS = 2.0  # Outliers that read like a new unit, for each renewal.
-_RELAPSE = 2.0  # Each outlier of a unit adds this many times the prior rate to that of its next,
-_MOST_OUTLIERS = 10.0  # up to this many.
-_RECALIBRATION = 25.0  # How much likelier a level shift is for a unit that started off the fleet's scale.
-_SETTLING = 0.85, 0.98  # A rival starts to become the leader at the first probability, and is at the second.
-_MOST_ODDS = 100.0  # That a first reading was the outlier and not the one after it.
+_SURE = 30.0  # Log odds that count as certain.
 
 
 class Setting(NamedTuple):
@@ -86,7 +74,7 @@ class _Carry(NamedTuple):
     last: Reading
 
 
-def _at(tree: Any, index: Any) -> Any:
+def _at(tree: PyTree, index: Any) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
@@ -103,7 +91,7 @@ def _stack(*parts: Hypothesis) -> Hypothesis:
 
 def _beyond(score: Array, limit: float) -> Array:
     """Nearly 0 below the limit, and 1 above. A gate that shut would be a cliff once evidence mounts."""
-    return jax.nn.sigmoid(3 * (score - limit))
+    return jax.nn.sigmoid(SETTINGS.gate_slope * (score - limit))
 
 
 def _innovations(setting: Setting, carry: _Carry, reading: Reading) -> Innovation:
@@ -123,12 +111,12 @@ def _innovations(setting: Setting, carry: _Carry, reading: Reading) -> Innovatio
 
 def _rescaled(hypothesis: Hypothesis, score: Array) -> Hypothesis:
     """Update the unit's own scale. Successive differences keep a run toward failure out of it."""
-    square = (score - hypothesis.innovation) ** 2 / 1.5
-    square = jnp.minimum(square, _SCALE_CLIP * jnp.maximum(hypothesis.scale, 1.0))
+    square = (score - hypothesis.innovation) ** 2 / SETTINGS.difference_variance
+    square = jnp.minimum(square, SETTINGS.scale_clip * jnp.maximum(hypothesis.scale, 1.0))
     return hypothesis._replace(
-        scale=_SCALE_MEMORY * hypothesis.scale + (1 - _SCALE_MEMORY) * square,
+        scale=SETTINGS.scale_memory * hypothesis.scale + (1 - SETTINGS.scale_memory) * square,
         innovation=jnp.maximum(score, 0.0),
-        volatility=_VOLATILITY_MEMORY * hypothesis.volatility,
+        volatility=SETTINGS.change_memory * hypothesis.volatility,
     )
 
 
@@ -136,34 +124,39 @@ def _continued(
     setting: Setting, carry: _Carry, found: Innovation, reading: Reading
 ) -> tuple[Hypothesis, Hypothesis]:
     """Each hypothesis with no new anomaly; and the run of outliers, where this reading has ended it."""
-    before, rates = carry.hypotheses, setting.rates
+    before = carry.hypotheses
+    rates = setting.rates
     density = laws.wear_density(found, before.scale, setting.steps)
     as_wear = _rescaled(before, found.mean(found.score))._replace(weight=before.weight * density)
     ended = _at(as_wear, OUTLIER)
-    ended = ended._replace(weight=ended.weight * (1 - rates.persistence - _ERRATIC))
+    ended = ended._replace(weight=ended.weight * (1 - rates.persistence - SETTINGS.p_new_error))
 
-    # An outlier with the same error is a step from the last reading. A fault code is no step at all.
-    # A leap in the rate would forecast a second leap, so it says nothing of such a step.
+    # If a run of outliers goes on with the same error, this reading differs from the last by one step of
+    # wear.
+    # That step is forecast without the change point's hypothesis, which would expect a second leap.
     believed = Shares.of(with_place(with_place(before.weight, OUTLIER, 0.0), CHANGE_POINT, 0.0))
     last, scale = believed.mean((found, before.scale))
     step = setting.sign * (reading.value - jnp.nan_to_num(carry.last.value))[..., None]
-    # A unit that has only stood still has no fault code.
+    # An exact repeat is a fault code, unless it is also near the last level, as that of an idle unit is.
     departure = _at(found, OUTLIER)
-    repeated = (step == 0) & (jnp.abs(departure.score + departure.rise) * departure.sd > 2 * last.sd)
+    repeated = (step == 0) & (
+        jnp.abs(departure.score + departure.rise) * departure.sd > SETTINGS.least_fault_code * last.sd
+    )
     again = last._replace(score=jnp.where(repeated, 0.0, (step / last.sd - last.rise) / 2**0.5))
     alike = laws.wear_density(again, scale, setting.steps) / 2**0.5
     alike *= rates.persistence + (1 - rates.persistence) * last.mean(repeated.astype(scale.dtype))
     run = _rescaled(_at(before, OUTLIER), again.mean(again.score))
     run = run._replace(
-        weight=run.weight * (alike + _ERRATIC * laws.jump_density(departure)),
+        weight=run.weight * (alike + SETTINGS.p_new_error * laws.jump_density(departure)),
         innovation=jnp.zeros_like(alike),
     )
 
-    # A change point is a rise in the rate, so a rival that has learnt a lower one is dropped.
-    paces = found.mean(found.rise * found.sd)
-    gain = guarded_divide(paces[CHANGE_POINT] - paces[LEADER], jnp.abs(paces[LEADER]))
-    newer = ramp(before.volatility[CHANGE_POINT] - before.volatility[LEADER], 0.0, 0.2)
-    kept = jnp.exp(newer * jax.nn.log_sigmoid(jnp.clip(30 * gain + 3, -30.0, 30.0)))
+    # A change point is a rise in the rate, so a hypothesis that has learnt a lower one is dropped.
+    slopes = found.mean(found.rise * found.sd)
+    gain = guarded_divide(slopes[CHANGE_POINT] - slopes[LEADER], jnp.abs(slopes[LEADER]))
+    newer = ramp(before.volatility[CHANGE_POINT] - before.volatility[LEADER], 0.0, SETTINGS.newer_change)
+    log_odds = jnp.clip(SETTINGS.rise_offset + SETTINGS.rise_slope * gain, -_SURE, _SURE)
+    kept = jnp.exp(newer * jax.nn.log_sigmoid(log_odds))
     weight, run = computed_once((as_wear.weight[CHANGE_POINT] * kept, run))
     continued = as_wear._replace(weight=with_place(as_wear.weight, CHANGE_POINT, weight))
     return with_place(continued, OUTLIER, run), ended
@@ -175,8 +168,10 @@ def _born(
     """The parent with each kind of anomaly at this reading, in the order of their places."""
     ensemble, steps, rates, sign = setting
     assert parent.opening is not None
-    score, jump = found.mean(found.score), laws.jump_density(found)
-    large, error = _beyond(jnp.abs(score), _ANOMALOUS), sign * found.mean(found.score * found.sd)
+    score = found.mean(found.score)
+    jump = laws.jump_density(found)
+    large = _beyond(jnp.abs(score), SETTINGS.least_anomaly)
+    error = sign * found.mean(found.score * found.sd)
 
     first = jnp.where(jnp.isnan(parent.opening.values[..., 0]), reading.value, parent.opening.values[..., 0])
     as_new, first_as_new, corrected_as_new, peak = (
@@ -184,23 +179,34 @@ def _born(
         for level in (reading.value, first, first + error, jnp.nan_to_num(steps.starts[0]) + 0 * first)
     )
     as_new_or_first = jnp.maximum(as_new, laws.start_density(reading.value, first, first, found))
-    # A unit that has only stood still is no newer.
-    recovered = large * _beyond(-found.mean(found.score + found.rise), 2.0)
+    # A renewal lowers the level itself. Merely lagging behind the forecast is none.
+    recovered = large * _beyond(-found.mean(found.score + found.rise), SETTINGS.least_recovery)
     renewal = rates.renewal * as_new_or_first * recovered
     off_scale = 1 - guarded_divide(first_as_new, peak)
-    correction = rates.level_shift * _RECALIBRATION * off_scale * corrected_as_new * large
+    correction = rates.level_shift * SETTINGS.recalibration_odds * off_scale * corrected_as_new * large
     shift = rates.level_shift * jump + jnp.where(false_start, 0.0, correction)
     # Of two readings that disagree, the outlier is the one that is less like a new unit's.
-    odds = jnp.where(peak > 0, _MOST_ODDS * moves.share_of(as_new, _MOST_ODDS * first_as_new), 1.0)
+    odds = jnp.where(
+        peak > 0,
+        SETTINGS.most_false_start_odds
+        * moves.share_of(as_new, SETTINGS.most_false_start_odds * first_as_new),
+        1.0,
+    )
     outlier = rates.outlier * jump * large
-    proneness = 1 + _RELAPSE * jnp.minimum(parent.events.outliers, _MOST_OUTLIERS)
+    proneness = 1 + SETTINGS.outlier_recurrence * jnp.minimum(parent.events.outliers, SETTINGS.most_outliers)
 
     # However often a unit is read, its rate changes no more often for each standard deviation of wear.
     usual_rise = found.mean(laws.reference_rise(found))
-    hazard = rates.change_point * ramp(usual_rise, 0.0, _DENSE)
-    hazard *= 1 + _RUNAWAY * jnp.minimum(parent.volatility, 1.0)
-    gradual = hazard * laws.speedup_density(found, parent.scale) * _beyond(score, -1.5)
-    abrupt = jnp.minimum(_ABRUPT * rates.level_shift, rates.change_point) * jump * _beyond(score, _ANOMALOUS)
+    hazard = rates.change_point * ramp(usual_rise, 0.0, SETTINGS.dense_rise)
+    hazard *= 1 + SETTINGS.change_recurrence * jnp.minimum(parent.volatility, 1.0)
+    gradual = (
+        hazard * laws.speedup_density(found, parent.scale) * _beyond(score, SETTINGS.least_speedup_innovation)
+    )
+    abrupt = (
+        jnp.minimum(SETTINGS.abrupt_share * rates.level_shift, rates.change_point)
+        * jump
+        * _beyond(score, SETTINGS.least_anomaly)
+    )
     leap = guarded_divide(found.score, laws.reference_rise(found))
     spread = jnp.sqrt(1 + moves.share_of(abrupt, gradual)[..., None] * jnp.minimum(leap**2, 1e12))
     own = (found.rise > found.usual_rise).astype(score.dtype)
@@ -214,7 +220,10 @@ def _born(
 
     rough = _rescaled(parent, score)
     return (
-        weighted(moves.with_outlier(rough, reading.time), proneness * (outlier + _DROPOUTS * renewal)),
+        weighted(
+            moves.with_outlier(rough, reading.time),
+            proneness * (outlier + SETTINGS.dropouts_per_renewal * renewal),
+        ),
         weighted(moves.with_level_shift(rough, reading.time, error), shift),
         weighted(
             moves.with_restart(ensemble, parent, reading, false_start),
@@ -228,7 +237,8 @@ def _born(
 
 
 def _switching_step(setting: Setting, carry: _Carry, reading: Reading) -> tuple[_Carry, Trail]:
-    before, places = carry.hypotheses, jnp.arange(HYPOTHESES, dtype=jnp.int32)[:, None]
+    before = carry.hypotheses
+    places = jnp.arange(HYPOTHESES, dtype=jnp.int32)[:, None]
     found = computed_once(_innovations(setting, carry, reading))
     screen = screened(carry.screen, found.mean(found.score)[PLAIN])
     continued, ended = _continued(setting, carry, found, reading)
@@ -257,7 +267,7 @@ def _switching_step(setting: Setting, carry: _Carry, reading: Reading) -> tuple[
     parents = jnp.where(newborn, jnp.where(places == LEADER, OUTLIER, origin.heaviest), places)
     events = jnp.where((places == RENEWAL) & false_start, FALSE_START, places)
     trail = parents, jnp.where(newborn | (places == OUTLIER), events, LEADER)
-    after, trail = _settled(after, trail)
+    after, trail = _accepted(after, trail)
 
     kept = jnp.broadcast_to(reading.present, newborn.shape)
     hypotheses, trail = select(kept, (after, trail), (before, (places + 0 * parents, 0 * parents)))
@@ -269,16 +279,16 @@ def _switching_step(setting: Setting, carry: _Carry, reading: Reading) -> tuple[
 
 
 def _normalised(weight: Array) -> Array:
-    """A first reading has no forecast, and so no density. The leader then takes it as it is."""
+    """A first reading has no forecast, and so no density. The first hypothesis then takes it."""
     shares = moves.share_of(weight, total(weight) - weight)
     return with_place(shares, LEADER, jnp.where(total(shares) > 0, shares[LEADER], 1.0))
 
 
-def _settled(hypotheses: Hypothesis, trail: Any) -> tuple[Hypothesis, Any]:
-    """A rival that has won flows into the leader's place, and frees its own for the next such anomaly."""
+def _accepted(hypotheses: Hypothesis, trail: PyTree) -> tuple[Hypothesis, Any]:
+    """An alternative that has won flows into the first place, and frees its own for the next such anomaly."""
     believed = with_place(hypotheses.weight, OUTLIER, 0.0)
     standing = moves.share_of(believed, total(believed) - believed)
-    flow = with_place(believed * ramp(standing, *_SETTLING), LEADER, believed[LEADER])
+    flow = with_place(believed * ramp(standing, *SETTINGS.acceptance), LEADER, believed[LEADER])
     shares = Shares.of(flow)
     leader = moves.merge(shares, hypotheses._replace(weight=flow))
     rest = hypotheses._replace(weight=hypotheses.weight - flow), trail
@@ -342,7 +352,8 @@ def _screen(setting: Setting, units: tuple[ScorerState, Array, Array | None, Arr
     state, times, _, values = units
     first = 1 if state.hypotheses.opening is None else OPENING
     state = _scan(setting, False, (state, times[:, :first], None, values[:, :first])).state
-    ensemble, later = setting.ensemble.at(state.clock.covariates), (times[:, first:], values[:, first:])
+    ensemble = setting.ensemble.at(state.clock.covariates)
+    later = (times[:, first:], values[:, first:])
     return Filtering(
         screen_units(ensemble, state, *later, setting.sign, setting.steps.resolution), None, None
     )
@@ -377,5 +388,5 @@ def _scan(
     return Filtering(state_of(end), *_swapped(by_reading))
 
 
-def _swapped(tree: Any) -> Any:
+def _swapped(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), tree)

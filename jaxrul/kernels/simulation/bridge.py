@@ -26,7 +26,9 @@ def _hitting_time(start: Array, drift: Array, spread: Array, normal: Array, unif
 
     The two roots are written without a subtraction, so they hold when drift or spread is 0.
     """
-    distance, speed, shake = jnp.abs(start), jnp.abs(drift), spread * jnp.abs(normal)
+    distance = jnp.abs(start)
+    speed = jnp.abs(drift)
+    shake = spread * jnp.abs(normal)
     pull = 2 * jnp.sqrt(distance * speed)
     q = shake + jnp.sqrt(shake * shake + pull * pull)
     early = uniform * (1 + guarded_divide(pull, q) ** 2) <= 1
@@ -38,7 +40,8 @@ def bridge_crossings(
 ) -> tuple[Array, Array]:
     """The first and last zero of a bridge that has one, as shares of its duration."""
     s = _hitting_time(start, end, spread, normals[0], uniform)
-    first, rest = 1 / (1 + 1 / s), 1 / (1 + s)
+    first = 1 / (1 + 1 / s)
+    rest = 1 / (1 + s)
     # What remains is a bridge from 0. Run backwards, it hits 0 as a path with no drift does.
     wander = rest * (spread * normals[1]) ** 2
     return first, first + rest * guarded_divide(wander, wander + end * end)

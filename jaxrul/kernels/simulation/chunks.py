@@ -88,7 +88,8 @@ def shares_below(
 def _shares_below(
     plan: Plan, times: Array, n: Any, chunk: int, shape: tuple[int, ...], mesh: Mesh
 ) -> tuple[Outcomes, Array]:
-    count, units = len(times), len(plan.weights)
+    count = len(times)
+    units = len(plan.weights)
     times = times.reshape((count,) + (1,) * (len(shape) + 1 - times.ndim) + times.shape[1:])
     times = jnp.broadcast_to(times, (count, *shape)).reshape(count, units).T
     capped = jnp.minimum(jnp.nan_to_num(times), jnp.finfo(times.dtype).max)

@@ -32,7 +32,8 @@ def threefry(key: tuple[Array, Array], counter: tuple[Array, Array]) -> tuple[Ar
         for bits in _ROTATIONS[(group - 1) % 2]:
             x = x + y
             y = x ^ ((y << np.uint32(bits)) | (y >> np.uint32(32 - bits)))
-        x, y = x + keys[group % 3], y + (keys[(group + 1) % 3] + np.uint32(group))
+        x = x + keys[group % 3]
+        y = y + (keys[(group + 1) % 3] + np.uint32(group))
     return x, y
 
 
@@ -79,7 +80,8 @@ class Stream(NamedTuple):
 
         def propose(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             attempt, kept, drawn = search
-            z, exponential = drawn.real.astype(d.dtype), drawn.imag.astype(d.dtype)
+            z = drawn.real.astype(d.dtype)
+            exponential = drawn.imag.astype(d.dtype)
             log_v = 3 * jnp.log1p(z / jnp.sqrt(9 * d))
             # Nearly every draw is due to pass at a shape so large that rounding spoils the test.
             accepted = (z * z / 2 + d * (log_v - jnp.expm1(log_v)) > -exponential) | ~(d < 1e6)

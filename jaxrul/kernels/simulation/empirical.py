@@ -54,10 +54,8 @@ class SampledLife(Life):
         # The window narrows toward the ends, where the density changes quickly with position.
         edge = jnp.minimum(position - self.positive, self.infinite - position)
         reach = jnp.ceil(edge.astype(time.dtype) ** (2 / 3)).astype(jnp.int32)
-        low, high = (
-            jnp.maximum(position - reach - 1, self.positive),
-            jnp.minimum(position + reach, self.infinite - 1),
-        )
+        low = jnp.maximum(position - reach - 1, self.positive)
+        high = jnp.minimum(position + reach, self.infinite - 1)
         density = guarded_divide(self._share(high - low), self._draw(high) - self._draw(low))
         return guarded_log(jnp.where(edge > 0, density, 0.0))
 
@@ -110,7 +108,8 @@ def _rank(draws: Array, row: Array, time: Array) -> Array:
 
 
 def _build(draws: Array, row: Array, elapsed: Array, first: Array, unknown: Array) -> SampledLife:
-    n, dtype = draws.shape[1], draws.dtype
+    n = draws.shape[1]
+    dtype = draws.dtype
     positive, infinite = (_rank(draws, row, t) for t in (elapsed, jnp.asarray(jnp.finfo(dtype).max, dtype)))
     infinite = jnp.maximum(infinite, positive)
     count = (n - first).astype(dtype)
@@ -123,7 +122,8 @@ def _build(draws: Array, row: Array, elapsed: Array, first: Array, unknown: Arra
 
 @kernel
 def sampled_life(draws: Float[Array, "n ..."]) -> SampledLife:
-    shape, ordered = draws.shape[1:], jnp.sort(draws.reshape(len(draws), -1).T, axis=-1)
+    shape = draws.shape[1:]
+    ordered = jnp.sort(draws.reshape(len(draws), -1).T, axis=-1)
     row = jnp.arange(len(ordered), dtype=jnp.int32).reshape(shape)
     return _build(ordered, row, jnp.zeros(shape, draws.dtype), row * 0, jnp.isnan(ordered[row, -1]))
 
@@ -160,7 +160,8 @@ def _share_error(life: SampledLife, p: Array) -> Array:
 @kernel
 def _quantile_error(life: SampledLife, p: Array) -> Array:
     error = _share_error(life, p)
-    low, high = life.quantile(jnp.maximum(p - error, 0.0)), life.quantile(jnp.minimum(p + error, 1.0))
+    low = life.quantile(jnp.maximum(p - error, 0.0))
+    high = life.quantile(jnp.minimum(p + error, 1.0))
     return jnp.where(low == high, 0.0, (high - low) / 2)
 
 

@@ -19,7 +19,9 @@ from ..life.roots import bisect
 from ..trends import Elementary, Sum, increments, parts
 from .origin import Origin
 
-_PILOT, _ADDED, _PASSES = 384, 128, 5
+_PILOT = 384
+_ADDED = 128
+_PASSES = 5
 _NEGLECTED = 1e-5  # The chance of a crossing that is left before the first knot, or after the last.
 _EVEN_SHARE = 0.2  # Of the steps, spread evenly in log time: a long chord can cross where the curve does not.
 _GRADING = 64.0  # A step is longer than its neighbour by at most about this many times 1/steps.
@@ -38,13 +40,15 @@ class Grid(NamedTuple):
 
 def _shares(steps: Array, count: int, like: Array) -> Array:
     """`count` numbers that rise from 0 to exactly 1 in `steps` equal steps, and then stay there."""
-    index, last = jnp.arange(count, dtype=like.dtype), steps.astype(like.dtype)
+    index = jnp.arange(count, dtype=like.dtype)
+    last = steps.astype(like.dtype)
     return jnp.where(index < last, index / last, 1.0)
 
 
 def straight_grid(origin: Origin, horizon: Array, steps: Array, rows: int) -> Grid:
     """Equal steps up to the horizon, or without one over a typical life."""
-    gap, sigma = jnp.hypot(origin.level, origin.level_sd), origin.diffusion
+    gap = jnp.hypot(origin.level, origin.level_sd)
+    sigma = origin.diffusion
     speed = jnp.hypot(origin.drift[:, 0], origin.root[:, 0, 0])
     span = 2 * (gap / speed + (sigma / speed) ** 2)
     span = jnp.where(jnp.isfinite(span), span, (gap / sigma) ** 2)
@@ -77,7 +81,8 @@ def curved_grid(
 
     own = [term if isinstance(term, Elementary) else None for term in terms]
     # Whole batches only, so that one copy of the search is compiled.
-    count, batch = len(age), min(len(age), _UNITS_AT_ONCE)
+    count = len(age)
+    batch = min(len(age), _UNITS_AT_ONCE)
     padded = jnp.minimum(jnp.arange(-(-count // batch) * batch), count - 1)
     units = jax.tree.map(lambda leaf: leaf[padded], (own, age, origin, dof, horizon, dwell))
     grid = jax.tree.map(lambda leaf: leaf[:count], jax.lax.map(one, units, batch_size=batch))
@@ -122,7 +127,8 @@ def _unit_grid(
 
     # The knots span the times at which paths cross, the horizon, and the time of diffusing across the gap.
     busy = (jnp.cumsum(flux) > _NEGLECTED) & (jax.lax.cumsum(flux, reverse=True) > _NEGLECTED)
-    first, last = jnp.min(jnp.where(busy, x[:-1], high)), jnp.max(jnp.where(busy, x[1:], low))
+    first = jnp.min(jnp.where(busy, x[:-1], high))
+    last = jnp.max(jnp.where(busy, x[1:], low))
     diffused = 2 * jnp.log(jnp.hypot(origin.level, origin.level_sd) / (5 * origin.diffusion))
     first = jnp.where(diffused > low, jnp.minimum(first, diffused), first)
     last = jnp.maximum(jnp.maximum(last, first), jnp.log(horizon))
@@ -153,12 +159,11 @@ def _sound_range(size: Callable[[Array], Array], like: Array) -> tuple[Array, Ar
 
 def _graded(x: Array, shares: Array) -> Array:
     """More effort beside cells that have much, so that a long step cannot begin inside a narrow peak."""
-    width, middle = jnp.diff(x), _GRADING * (x[1:] + x[:-1]) / 2
+    width = jnp.diff(x)
+    middle = _GRADING * (x[1:] + x[:-1]) / 2
     length = jnp.where(shares > 0, width / shares, jnp.inf)
-    before, after = (
-        jax.lax.cummin(length - middle) + middle,
-        jax.lax.cummin(length + middle, reverse=True) - middle,
-    )
+    before = jax.lax.cummin(length - middle) + middle
+    after = jax.lax.cummin(length + middle, reverse=True) - middle
     return jnp.maximum(
         shares, guarded_divide(width, jnp.maximum(jnp.minimum(before, after), _GRADING * width / 2))
     )
@@ -181,14 +186,16 @@ def _survey(
     Args:
         watched: After this time only the first passage matters, so paths that have crossed are dropped.
     """
-    time, width = jnp.exp(x), jnp.diff(x)
+    time = jnp.exp(x)
+    width = jnp.diff(x)
     mean = origin.level + _product(growth, origin.drift)
     pull = _product(origin.coupling + growth, origin.root)
     brownian = origin.diffusion * jnp.sqrt(time)
     own = jnp.maximum(jnp.hypot(origin.level_sd, brownian), 1e-5 * jnp.abs(origin.level))
     own = jnp.maximum(own, 1e-140 if is_double(x) else 1e-18)
     sd = jnp.hypot(own, jnp.linalg.norm(pull, axis=-1))
-    z, pull = jnp.clip(mean / sd, -1e6, 1e6), pull / sd[:, None]
+    z = jnp.clip(mean / sd, -1e6, 1e6)
+    pull = pull / sd[:, None]
 
     # The nearest that the mean can come to the threshold in a cell, if each term is monotone there.
     rise = jnp.diff(growth, axis=0)
@@ -208,7 +215,8 @@ def _survey(
         rest = jnp.linalg.norm(along - gain[:, None] * pull[1:], axis=-1) + jnp.abs(gain) * (own / sd)[1:]
         return jnp.abs(_product(vector, origin.drift) / sd[1:] - gain * z[1:]) + rest
 
-    step, share = jnp.diff(time)[:, None], (brownian / sd)[1:]
+    step = jnp.diff(time)[:, None]
+    share = (brownian / sd)[1:]
     bend = size(rise - slope[:-1] * step) + size(slope[1:] * step - rise)
     wander = density * share * width
     # Paths that have not crossed are short of the threshold, and those near it thin out as 1/√l.

@@ -20,12 +20,14 @@ def growing_lives(
 
     Each path takes about `steps` steps, and fails at a uniform time within the one that crosses.
     """
-    model, keys = cast(model, state.dtype), jax.random.split(key, 4)
+    model = cast(model, state.dtype)
+    keys = jax.random.split(key, 4)
     zero = jnp.zeros((n, *jnp.broadcast_shapes(state.shape, model.shape, rule.threshold.shape)), state.dtype)
     level = state.level + guarded_sqrt(state.level_spread) * jax.random.normal(
         keys[0], zero.shape, zero.dtype
     )
-    distance, toward = rule.sign * (rule.threshold - level), rule.sign * model.drift > 0
+    distance = rule.sign * (rule.threshold - level)
+    toward = rule.sign * model.drift > 0
     rate = model.draw_rates(
         keys[1], jnp.abs(state.drift[..., 0]) + zero, state.drift_spread[..., 0, 0] + zero
     )

@@ -9,8 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
+from ..arrays import Numeric
 from ..backends import settings
 from ..failure import Direction, FailureRule
 from ..processes import GrowingProcess, Process, members_of, process_of, sign_of
@@ -23,7 +25,8 @@ from .plan import Plan, make_plan
 
 Outcome = Literal["first-passage", "last-exit", "exit-delay", "last-crossing", "dwell-failure"]
 
-LINEAR_STEPS, CURVED_STEPS = 8, 256
+LINEAR_STEPS = 8
+CURVED_STEPS = 256
 MOST_PATHS = 2_000_000_000  # Paths are counted in 32 bits.
 _GROWING_PIECE = 2**17
 _NEEDS = {"last-crossing": "horizon", "dwell-failure": "dwell"}
@@ -33,7 +36,8 @@ def _field(result: Any, outcome: str) -> Array:
     names = ("first-passage", "last-exit", "exit-delay", *_NEEDS)
     if outcome not in names:
         raise ValueError(f"the outcome must be one of {', '.join(names)}; got {outcome!r}")
-    if (value := getattr(result, outcome.replace("-", "_"))) is None:
+    value = getattr(result, outcome.replace("-", "_"))
+    if value is None:
         raise ValueError(f"{outcome} needs a simulation with {_NEEDS[outcome]}=")
     return value
 
@@ -95,12 +99,12 @@ def simulate_lives(
     key: PRNGKeyArray,
     model: Process,
     state: AnyState,
-    threshold: Any,
+    threshold: Numeric,
     n: int = 100_000,
     direction: Direction | None = None,
     *,
-    horizon: Any = None,
-    dwell: Any = None,
+    horizon: Numeric | None = None,
+    dwell: Numeric | None = None,
     steps: int | None = None,
     devices: Sequence[Any] | None = None,
 ) -> SimulatedLives:
@@ -141,13 +145,13 @@ def simulate_cdf(
     key: PRNGKeyArray,
     model: Process,
     state: AnyState,
-    threshold: Any,
+    threshold: Numeric,
     times: Float[ArrayLike, "time ..."] | Sequence[float],
     n: int = 1_000_000,
     direction: Direction | None = None,
     *,
-    horizon: Any = None,
-    dwell: Any = None,
+    horizon: Numeric | None = None,
+    dwell: Numeric | None = None,
     steps: int | None = None,
     devices: Sequence[Any] | None = None,
 ) -> SimulatedCdf:
@@ -165,9 +169,11 @@ def simulate_cdf(
     Returns:
         A `SimulatedCdf`, whose `cdf(outcome)` and `cdf_error(outcome)` have shape (time, *batch).
     """
-    n, at = _whole("n", n, MOST_PATHS), jnp.asarray(times, state.dtype)
+    n = _whole("n", n, MOST_PATHS)
+    at = jnp.asarray(times, state.dtype)
     if isinstance(model, GrowingProcess):
-        totals, pieces = jnp.zeros((), state.dtype), -(-n // _GROWING_PIECE)
+        totals = jnp.zeros((), state.dtype)
+        pieces = -(-n // _GROWING_PIECE)
         for piece, own in enumerate(jax.random.split(key, pieces)):
             size = (n + piece) // pieces
             drawn = _growing(own, model, state, threshold, size, direction, horizon, dwell, steps)
@@ -185,11 +191,11 @@ def _growing(
     key: PRNGKeyArray,
     model: GrowingProcess,
     state: Any,
-    threshold: Any,
+    threshold: Numeric,
     n: int,
     direction: Direction | None,
-    horizon: Any,
-    dwell: Any,
+    horizon: Numeric | None,
+    dwell: Numeric | None,
     steps: int | None,
 ) -> SimulatedLives:
     if horizon is not None or dwell is not None:
@@ -199,13 +205,13 @@ def _growing(
     return SimulatedLives(*growing_lives(key, model, state, rule, n, steps), None, None)
 
 
-def _whole(name: str, value: Any, most: int) -> int:
+def _whole(name: str, value: float, most: int) -> int:
     if not (1 <= value <= most and value == int(value)):
         raise ValueError(f"{name} must be a whole number from 1 to {most:,}; got {value}")
     return int(value)
 
 
-def _duration(name: str, value: Any, dtype: Any) -> Array | None:
+def _duration(name: str, value: Numeric | None, dtype: DTypeLike) -> Array | None:
     """Check a duration whose numbers are at hand. Traced ones pass, and fail later as NaN."""
     if value is None:
         return None
@@ -216,7 +222,7 @@ def _duration(name: str, value: Any, dtype: Any) -> Array | None:
     return jnp.asarray(value, dtype)
 
 
-def _replicated(tree: Any, mesh: Mesh) -> Any:
+def _replicated(tree: PyTree, mesh: Mesh) -> PyTree:
     if list(mesh.devices) == jax.local_devices()[:1]:
         return tree
     return jax.device_put(tree, NamedSharding(mesh, PartitionSpec()))
@@ -226,14 +232,15 @@ def _prepare(
     key: PRNGKeyArray,
     model: Process,
     state: AnyState,
-    threshold: Any,
+    threshold: Numeric,
     direction: Direction | None,
-    horizon: Any,
-    dwell: Any,
+    horizon: Numeric | None,
+    dwell: Numeric | None,
     steps: int | None,
     devices: Sequence[Any] | None,
 ) -> tuple[Plan, tuple[int, ...], Mesh]:
-    model, dtype = process_of(model, state), state.dtype
+    model = process_of(model, state)
+    dtype = state.dtype
     linear = model.is_straight
     steps = _whole(
         "steps", (LINEAR_STEPS if linear else CURVED_STEPS) if steps is None else steps, MOST_STEPS
@@ -241,10 +248,10 @@ def _prepare(
     rows = max(64 if linear else CURVED_STEPS, 1 << (steps - 1).bit_length())
     if settings().static_steps:  # The walk then takes every row, in whole passes.
         rows = steps + -steps % settings().steps_per_pass
-    horizon, dwell = _duration("horizon", horizon, dtype), _duration("dwell", dwell, dtype)
-    shape = np.broadcast_shapes(
-        model.shape, state.shape, *(np.shape(one) for one in (threshold, horizon, dwell))
-    )
+    horizon = _duration("horizon", horizon, dtype)
+    dwell = _duration("dwell", dwell, dtype)
+    asked: list[Any] = [threshold, horizon, dwell]
+    shape = np.broadcast_shapes(model.shape, state.shape, *map(np.shape, asked))
     if not math.prod(shape):
         raise ValueError(f"there are no units to simulate: the batch shape is {shape}")
 
@@ -252,7 +259,8 @@ def _prepare(
         rule = FailureRule.of(threshold, sign_of(model, direction), failure, dtype)
         return make_plan(key, *model.paths(state, rule), horizon, dwell, jnp.int32(steps), rows, shape)
 
-    plan, mesh = plan_for("first-passage"), mesh_of(devices)
+    plan = plan_for("first-passage")
+    mesh = mesh_of(devices)
     if any(member.margin is not None for member in members_of(model)):
         plan = plan._replace(late=plan_for("last-exit"))
     return _replicated(plan, mesh), shape, mesh

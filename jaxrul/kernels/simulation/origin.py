@@ -24,7 +24,8 @@ class Origin(NamedTuple):
 
     def draw(self, normals: Float[Array, "k+1 ..."], size: Array) -> tuple[Array, list[Array], Array]:
         """The level, each term's drift and σ, when every standard deviation is multiplied by `size`."""
-        level, drift = self.level + size * self.level_sd * normals[0], []
+        level = self.level + size * self.level_sd * normals[0]
+        drift = []
         for i in range(self.drift.shape[-1]):
             offset = size * sum(self.root[..., i, j] * normals[j + 1] for j in range(i + 1))
             level = level + self.coupling[..., i] * offset
@@ -33,7 +34,8 @@ class Origin(NamedTuple):
 
 
 def origin_of(path: FuturePath) -> Origin:
-    level_sd, diffusion = guarded_sqrt(path.level_var), guarded_sqrt(path.diffusion_var)
+    level_sd = guarded_sqrt(path.level_var)
+    diffusion = guarded_sqrt(path.diffusion_var)
     return Origin(-path.distance, level_sd, path.drift, cholesky(path.drift_cov), path.coupling, diffusion)
 
 
@@ -45,7 +47,9 @@ def sample_levels(
     read: Callable[[Array], Array],
 ) -> Array:
     """`read` of the path's level plus noise. An age before the path's, or an earlier one's, is NaN."""
-    shape, dtype, (count, k) = ages.shape[1:], ages.dtype, (len(ages), path.drift.shape[-1])
+    shape = ages.shape[1:]
+    dtype = ages.dtype
+    count, k = (len(ages), path.drift.shape[-1])
     mixing_key, normal_key = jax.random.split(key)
     normals = jax.random.normal(normal_key, (2 * count + k + 1, *shape), dtype)
     size = jnp.ones(shape, dtype)

@@ -17,8 +17,11 @@ from .origin import choose, pick
 from .plan import Plan
 
 # Steps of the stream that come before the walk's own, and the purposes within each of the walk's.
-_START, _MIXING, _FIRST_STEP = 0, 1, 2
-_MOVE, _STAY = 0, 3  # Purposes 1 and 2 time the crossings.
+_START = 0
+_MIXING = 1
+_FIRST_STEP = 2
+_MOVE = 0  # Purposes 1 and 2 time the crossings.
+_STAY = 3
 
 
 class Outcomes(NamedTuple):
@@ -49,11 +52,14 @@ class _Paths:
     """The paths' own parameters, and their steps, any of which can be drawn at any time."""
 
     def __init__(self, plan: Plan, path: UInt32[Array, " path"]) -> None:
-        self.plan, self.stream = plan, Stream(plan.key[:, :, None], path[None])
-        self.dtype, terms = plan.weights.dtype, plan.grids[0].rises.shape[-1]
+        self.plan = plan
+        self.stream = Stream(plan.key[:, :, None], path[None])
+        self.dtype = plan.weights.dtype
+        terms = plan.grids[0].rises.shape[-1]
         zero = jnp.zeros((len(plan.weights), len(path)), self.dtype)
         normals, exponentials = self.split(self.stream.draws(_START, 0, terms + 1))
-        self.part, mixing = choose(plan.weights[:, None], jnp.exp(-exponentials[0])), zero + 1
+        self.part = choose(plan.weights[:, None], jnp.exp(-exponentials[0]))
+        mixing = zero + 1
         if any(dof is not None for dof in plan.dofs):
             dof = pick(self.part, [zero + 1 if dof is None else zero + dof[:, None] for dof in plan.dofs])
             mixing = jnp.exp(jnp.minimum(-self.stream.log_gamma(_MIXING, dof / 2) / 2, 30.0))
@@ -111,14 +117,16 @@ class _Paths:
         """The times of the first and last crossing in a step that has one."""
         shocks, normals, uniform = self._redraw(step)
         first, last = bridge.bridge_crossings(level, *self.advance(step, level, shocks), normals, uniform)
-        early, late = self.time(step), self.time(step + 1)
+        early = self.time(step)
+        late = self.time(step + 1)
         return jnp.minimum(early + first * (late - early), late), jnp.minimum(
             early + last * (late - early), late
         )
 
     def beyond(self, level: Array) -> tuple[Array, Array, Array, Array]:
         """After the last knot: whether the path crosses, when first, when last, and whether it ends above."""
-        step, grids = self.plan.steps, self.plan.grids
+        step = self.plan.steps
+        grids = self.plan.grids
         tangent = self._along([grid.tangent[:, None] for grid in grids])
         secant = self._along([grid.secant[:, None] for grid in grids])
         # A curved grid outlasts the crossings, so the steeper line is the one that adds no false return.
@@ -131,7 +139,8 @@ class _Paths:
     def stay(self, stay: _Stay, step: Array, above: Array, crossed: Array, times: tuple[Array, ...]) -> _Stay:
         """Carry the dwell clock through a step, given its first crossing, last crossing and end."""
         assert self.plan.dwell is not None
-        (first, last, end), dwell = times, self.plan.dwell[:, None]
+        first, last, end = times
+        dwell = self.plan.dwell[:, None]
         lasted = above & (jnp.where(crossed, first, end) - stay.since >= dwell)
         failure = jnp.minimum(stay.failure, jnp.where(lasted, stay.since + dwell, jnp.inf))
         begins = bridge.first_long_excursion(
@@ -153,10 +162,13 @@ class _Walk(NamedTuple):
 
 
 def _walk(paths: _Paths) -> _Walk:
-    horizon, dwell = paths.plan.horizon, paths.plan.dwell
+    horizon = paths.plan.horizon
+    dwell = paths.plan.dwell
 
     def take(step: Array, shocks: Array, walk: _Walk) -> _Walk:
-        level, within, stay = walk.level, walk.within, walk.stay
+        level = walk.level
+        within = walk.within
+        stay = walk.stay
         end, spread = paths.advance(step, level, shocks)
         crossed = bridge.crosses(level, end, spread, paths.split(shocks)[1])
         if within is not None and horizon is not None:
@@ -178,7 +190,8 @@ def _walk(paths: _Paths) -> _Walk:
 
     zero = jnp.zeros_like(paths.start)
     none = _Mark(jnp.full(zero.shape, -1, jnp.int32), zero)
-    within, stay = None if horizon is None else none, None if dwell is None else _Stay(zero, zero + jnp.inf)
+    within = None if horizon is None else none
+    stay = None if dwell is None else _Stay(zero, zero + jnp.inf)
     start = _Walk(paths.start, none, none, within, stay)
     if not settings().static_steps:
         return jax.lax.fori_loop(jnp.int32(0), -(-paths.plan.steps // stride), take_several, start)
@@ -189,7 +202,8 @@ def _walk(paths: _Paths) -> _Walk:
 def run_paths(plan: Plan, path: UInt32[Array, " path"]) -> Outcomes:
     """The lives of the paths with these numbers."""
     if plan.late is not None:
-        early, late = run_paths(plan._replace(late=None), path), run_paths(plan.late, path)
+        early = run_paths(plan._replace(late=None), path)
+        late = run_paths(plan.late, path)
         return early._replace(last_exit=late.last_exit, last_crossing=late.last_crossing)
     paths = _Paths(plan, path)
     walk = _walk(paths)
@@ -208,7 +222,8 @@ def run_paths(plan: Plan, path: UInt32[Array, " path"]) -> Outcomes:
         within = jnp.where(horizon == jnp.inf, last, jnp.where(steps[2] >= 0, lasts[2], untouched))
         within = jnp.where(horizon >= 0, within, jnp.nan)
     if plan.dwell is not None and walk.stay is not None:
-        dwell, times = plan.dwell[:, None], (next_crossing, final_crossing, jnp.full_like(first, jnp.inf))
+        dwell = plan.dwell[:, None]
+        times = (next_crossing, final_crossing, jnp.full_like(first, jnp.inf))
         stay = paths.stay(walk.stay, paths.plan.steps, walk.level > 0, returns, times)
         stayed = jnp.minimum(stay.failure, jnp.where(ends_above, stay.since + dwell, jnp.inf))
         stayed = jnp.where(dwell >= 0, stayed, jnp.nan)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int32, PRNGKeyArray, UInt32
+from jaxtyping import Array, Float, Int32, PRNGKeyArray, PyTree, UInt32
 
 from ..arrays import frozen, kernel
 from ..future import FuturePath
@@ -40,23 +40,29 @@ def make_plan(
     shape: tuple[int, ...],
 ) -> Plan:
     paths, weights, horizon, dwell = frozen((paths, weights, horizon, dwell))
-    count, terms = math.prod(shape), max(path.drift.shape[-1] for path in paths)
+    count = math.prod(shape)
+    terms = max(path.drift.shape[-1] for path in paths)
 
-    def flat(tree: Any) -> Any:
+    def flat(tree: PyTree) -> PyTree:
         return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape).reshape(count), tree)
 
     def widened(array: Array) -> Array:
         return jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, terms - array.shape[-1])])
 
-    horizon, dwell, zero = flat(horizon), flat(dwell), jnp.zeros(count, weights.dtype)
+    horizon = flat(horizon)
+    dwell = flat(dwell)
+    zero = jnp.zeros(count, weights.dtype)
     until, stay = (zero if limit is None else limit for limit in (horizon, dwell))
-    origins, dofs, grids = [], [], []
+    origins = []
+    dofs = []
+    grids = []
     for path in paths:
 
         def flat_units(leaf: Array, axes: int = path.distance.ndim) -> Array:
             return jnp.broadcast_to(leaf, shape + leaf.shape[axes:]).reshape(count, *leaf.shape[axes:])
 
-        origin, dof = jax.tree.map(flat_units, origin_of(path)), flat(path.dof)
+        origin = jax.tree.map(flat_units, origin_of(path))
+        dof = flat(path.dof)
         if isinstance(path.trend, Linear):
             grid = straight_grid(origin, until, steps, rows)
         else:

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from ..arrays import floating, kernel
+from ..arrays import Numeric, floating, kernel
 from ..filter import new_units
 from ..processes import Process, process_of
 from ..readings import Readings
@@ -13,7 +13,7 @@ from ..state import AnyState
 
 
 def simulate_readings(
-    key: PRNGKeyArray, model: Process, times: Any, n: int | None = None, *, state: AnyState | None = None
+    key: PRNGKeyArray, model: Process, times: Numeric, n: int | None = None, *, state: AnyState | None = None
 ) -> Readings:
     """Readings of units that follow the model, exact at any spacing and differentiable in its parameters.
 

@@ -4,6 +4,7 @@ import functools
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from typing import Any
 
 import jax
 import numpy as np
@@ -14,7 +15,7 @@ from ..errors import InputError
 from . import programs
 
 
-def _has_float64(device: jax.Device) -> bool:
+def _has_float64(device: Any) -> bool:
     """Some backends refuse float64, and others imitate it with fewer digits or a smaller range."""
     number = np.float64(2.0**600 * (1 + 2.0**-52))
     try:
@@ -27,7 +28,8 @@ def _has_float64(device: jax.Device) -> bool:
 @functools.cache
 def workflow_backend() -> str | None:
     """None for JAX's default backend, or "cpu" if that has no float64."""
-    if (default := jax.default_backend()) == "cpu" or _has_float64(jax.local_devices()[0]):
+    default = jax.default_backend()
+    if default == "cpu" or _has_float64(jax.local_devices()[0]):
         return None
     try:
         jax.local_devices(backend="cpu")
@@ -37,7 +39,7 @@ def workflow_backend() -> str | None:
     return "cpu"
 
 
-def local_devices() -> list[jax.Device]:
+def local_devices() -> list[Any]:
     """The devices of this process that workflows compute on: the caller's default one, or else all."""
     chosen = jax.default_device.value
     if chosen is not None and workflow_backend() is None:

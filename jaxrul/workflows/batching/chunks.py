@@ -7,7 +7,9 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
+from ...kernels.arrays import Tree
 from ...kernels.backends import settings
 from ..arrays import Indices
 from ..threads import cores, map_in_order
@@ -36,26 +38,31 @@ def chunk_size(count: int, most: int) -> int:
     return min(max(16, 1 << (count - 1).bit_length()), by_backend(most))
 
 
-def take(tree: Any, units: Indices, rows: int) -> Any:
+def take(tree: Tree, units: Indices, rows: int) -> Tree:
     """Some units of per-unit arrays, padded to a fixed number of rows."""
     index = as_slice(units)
     return jax.tree.map(lambda leaf: padded(leaf[index], rows), tree)
 
 
-def as_slice(units: Indices) -> Any:
+def as_slice(units: Indices) -> slice | Indices:
     """A run of consecutive units as a slice, which is several times as quick."""
     consecutive = len(units) > 256 and np.all(np.diff(units) == 1)
     return slice(units[0], units[-1] + 1) if consecutive else units
 
 
-def put(target: Any, units: Indices, source: Any) -> None:
+def put(target: PyTree, units: Indices, source: PyTree) -> None:
     """Write the rows of `source`, less its padding, into the per-unit arrays of `target`."""
     index = as_slice(units)
     for whole, part in zip(jax.tree.leaves(target), jax.tree.leaves(source), strict=True):
         whole[index] = np.asarray(part)[: len(units)]
 
 
-def some(tree: Any, units: Any) -> Any:
+def empty_like(tree: Tree, count: int) -> Tree:
+    """Unset per-unit arrays like these, for so many units."""
+    return jax.tree.map(lambda leaf: np.empty((count, *leaf.shape[1:]), leaf.dtype), tree)
+
+
+def some(tree: Tree, units: Any) -> Tree:
     """Some units of per-unit arrays."""
     return jax.tree.map(lambda leaf: leaf[units], tree)
 
@@ -80,7 +87,8 @@ def map_units(
         The pytree, of NumPy arrays.
     """
     chunks = [(units[at : at + rows], rows) for units, rows in groups for at in range(0, len(units), rows)]
-    devices, total = local_devices(), sum(len(units) for units, _ in chunks)
+    devices = local_devices()
+    total = sum(len(units) for units, _ in chunks)
 
     lock = threading.Lock()
 
@@ -91,7 +99,7 @@ def map_units(
             found = jax.tree.map(np.asarray, work(*chunks[index]))
         with lock:
             if into is None:
-                into = jax.tree.map(lambda leaf: np.empty((count, *leaf.shape[1:]), leaf.dtype), found)
+                into = empty_like(found, count)
         put(into, units, found)
         return len(units)
 

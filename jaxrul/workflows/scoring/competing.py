@@ -1,23 +1,22 @@
 """Competing risks: the first failure among the parts of each system, a block of systems at a time."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from ...kernels.alignment import aligned_like
 from ...kernels.life.first import nodes_for
 from ...kernels.life.first_grid import exact_on_grid, first_on_grid, quantiles_on_grid, rough_first_times
 from ...kernels.scoring.scores import Scores
 from ..arrays import Floats, Indices
-from ..batching.backend import double_precision
-from ..batching.chunks import as_slice, by_backend, put
+from ..batching.chunks import as_slice, by_backend, empty_like, map_units, put
 from ..progress import Progress, silent
-from ..threads import map_in_order
 from .lives import most_units
 from .part_lives import PartLives, Parts
 
@@ -25,8 +24,11 @@ _GRID = 12  # The times that a round adds.
 _WINDOW = _GRID + 3  # With the times before 0, at 0 and at infinity.
 _MOST_ROUNDS = 12
 _LONGEST = 600.0  # In log time.
-_CHUNK, _SMALL_CHUNK = 16_384, 1024  # The parts in one call of a kernel; and where two such calls will do.
+_CHUNK = 16_384  # The parts in one call of a kernel,
+_SMALL_CHUNK = 1024  # and where two such calls will do.
 _BLOCK = 4  # The chunks of each fleet whose lives are kept at once, by each thread.
+_LEAST_SCORES = -1.65, 2.0  # The first grid spans these normal scores and the quantiles',
+_MARGIN = 0.75  # and so much more.
 
 
 class FirstFailures(NamedTuple):
@@ -39,74 +41,49 @@ class FirstFailures(NamedTuple):
     p_cause: Floats
 
 
-class _Block:
-    """Systems of about one size. Arrays over their parts end in (part, system), and padding never fails."""
+class _Copula(NamedTuple):
+    """The kernels of first failures for systems of one size. Arrays end in (part, system), or in systems."""
 
-    def __init__(self, lives: list[PartLives], places: Indices, correlation: float) -> None:
-        """`places` are positions in the lives, one after another. The position after the last is padding."""
-        self.lives, self.places, self.correlation = lives, places, correlation
-        self.edges = np.cumsum([0, *(len(one.centre) for one in lives)])
+    width: int
+    correlation: float
 
-    def gather(self, column: Callable[[PartLives], Any]) -> Floats:
-        """A column of the parts' lives, with any further axis first."""
-        joined = np.concatenate([column(one) for one in self.lives])
-        return np.concatenate([joined, np.zeros_like(joined[:1])]).T.take(self.places, axis=-1)
-
-    def part_cdfs(self, systems: Indices, log_times: Floats) -> Floats:
-        """The CDFs of these systems' parts, at their times of shape (time, system)."""
-        places, times = self.places[:, systems].ravel(), np.exp(log_times)
-        found = np.zeros((len(times), len(places)))
-        for lives, start, end in zip(self.lives, self.edges, self.edges[1:], strict=False):
-            own = np.flatnonzero((places >= start) & (places < end))
-            found[:, as_slice(own)] = lives.cdf(places[own] - start, times, own % len(systems))
-        return found.reshape(len(times), -1, len(systems))
-
-    def run(self, function: Callable[[Any, Any], Any], columns: Any) -> Any:
-        """A kernel of arrays over systems and their correlation, on a fixed number of systems at a time."""
-        width, count, found = len(self.places), jax.tree.leaves(columns)[0].shape[-1], []
-        rows = max(1, (by_backend(_CHUNK) if count * width > 2 * _SMALL_CHUNK else _SMALL_CHUNK) // width)
-        rows = 1 << (rows.bit_length() - 1)
-        for start in range(0, count, rows):
-            chunk = jax.tree.map(partial(_stretch, start=start, length=rows), columns)
-            found.append(function(chunk, np.asarray(self.correlation) if self.correlation else None))
+    def run(self, function: Callable[..., PyTree], columns: PyTree, **options: object) -> PyTree:
+        """A kernel of such arrays and the correlation, on a fixed number of systems at a time."""
+        count = jax.tree.leaves(columns)[0].shape[-1]
+        parts = by_backend(_CHUNK) if count * self.width > 2 * _SMALL_CHUNK else _SMALL_CHUNK
+        size = 1 << (max(1, parts // self.width).bit_length() - 1)
+        correlation = np.asarray(self.correlation) if self.correlation else None
+        found = [
+            function(
+                jax.tree.map(partial(_stretch, start=start, length=size), columns), correlation, **options
+            )
+            for start in range(0, count, size)
+        ]
         return jax.tree.map(lambda *chunks: np.concatenate(chunks, axis=-1)[..., :count], *found)
 
     def probabilities(self, parts: Floats) -> tuple[Floats, Floats]:
         """`exact_on_grid`."""
-        kernel = partial(exact_on_grid, nodes=nodes_for(self.correlation))
-        cdf, survival = self.run(lambda cdf, _: kernel(cdf, None), parts)
-        if not self.correlation:
-            return cdf, survival
+        nodes = nodes_for(self.correlation)
+        cdf, survival = self._replace(correlation=0.0).run(exact_on_grid, parts, nodes=nodes)
         # With any correlation, the CDF lies between that of independent parts and that of the worst part.
         apart = np.flatnonzero(np.any(cdf - parts.max(axis=1) > 1e-14, axis=0))
-        if len(apart):
-            cdf[:, apart], survival[:, apart] = self.run(kernel, parts[..., apart])
+        if self.correlation and len(apart):
+            cdf[:, apart], survival[:, apart] = self.run(exact_on_grid, parts[..., apart], nodes=nodes)
         return cdf, survival
 
-    def _nodes(self, reach: float) -> int:
-        """Those of a rule that follows the common factor for so many standard deviations."""
+    def rule(self, scores: Floats) -> dict[str, float]:
+        """The trapezoid rule over the common factor that serves a grid of these normal scores."""
+        reach = math.ceil(2 * np.abs(scores).max()) / 2 + 1.5
         # Given the factor, the first of n failures has a score whose variance is about 1/(1 + log n).
-        sharpness = self.correlation / (1 - self.correlation) * (1 + math.log(len(self.places)))
-        return 1 + math.ceil(2 * reach * math.sqrt(1 + sharpness) / 1.3)
+        sharpness = self.correlation / (1 - self.correlation) * (1 + math.log(self.width))
+        return {"reach": reach, "nodes": 1 + math.ceil(2 * reach * math.sqrt(1 + sharpness) / 1.3)}
 
-    def first_times(self, ends: Floats, scores: Any, reach: float) -> Floats:
-        """The log times at which each system has about these scores."""
-        parts = np.stack([*ends, self.gather(lambda one: one.centre), self.gather(lambda one: one.width)])
-        return self.run(
-            partial(rough_first_times, nodes=self._nodes(reach), reach=reach, wanted=scores), parts
-        )
-
-    def on_grid(self, parts: Floats, reach: float) -> tuple[Floats, Floats, Floats]:
-        """`first_on_grid`, for a grid of any length."""
-
-        def kernel(some: Floats) -> Any:
-            return self.run(partial(first_on_grid, nodes=self._nodes(reach), reach=reach), some)
-
-        if len(parts) <= _WINDOW:
-            return kernel(parts)
-        # A longer grid goes in windows that share their ends, so that no further shape is compiled.
-        starts = range(0, len(parts) - 1, _WINDOW - 1)
-        found = [kernel(parts.take(start + np.arange(_WINDOW), axis=0, mode="clip")) for start in starts]
+    def on_grid(self, parts: Floats, rule: dict[str, float]) -> tuple[Floats, Floats, Floats]:
+        """`first_on_grid`. A longer grid goes in windows that share their ends, and so compiles nothing."""
+        if len(parts) == _WINDOW:
+            return self.run(first_on_grid, parts, **rule)
+        windows = np.arange(0, len(parts) - 1, _WINDOW - 1)[:, None] + np.arange(_WINDOW)
+        found = [self.run(first_on_grid, parts.take(rows, axis=0, mode="clip"), **rule) for rows in windows]
         cdf, survival, causes = map(np.array, zip(*found, strict=True))
         cdf, survival = (np.concatenate([one[0, :1], *one[:, 1:]])[: len(parts)] for one in (cdf, survival))
         return cdf, survival, causes.sum(axis=0)
@@ -116,7 +93,8 @@ def _stretch(array: Floats, start: int, length: int) -> Floats:
     """Part of the last axis, padded with 0, in memory that JAX takes without a copy."""
     some = array[..., start : start + length]
     found = aligned_like(np.broadcast_to(0.0, (*array.shape[:-1], length)))
-    found[..., : some.shape[-1]], found[..., some.shape[-1] :] = some, 0.0
+    found[..., : some.shape[-1]] = some
+    found[..., some.shape[-1] :] = 0.0
     return found
 
 
@@ -127,75 +105,78 @@ def _further_times(times: Floats, needs: Floats, count: int) -> Floats:
     totals = np.cumsum(needs, axis=0)
     marks = (np.arange(count)[:, None] + 0.5) / count * totals[-1]
     gap = np.sum(totals[:, None] < marks, axis=0)
-    start, end = np.take_along_axis(edges, gap, 0), np.take_along_axis(edges, gap + 1, 0)
+    start = np.take_along_axis(edges, gap, 0)
+    end = np.take_along_axis(edges, gap + 1, 0)
     left = (np.take_along_axis(totals, gap, 0) - marks) / np.take_along_axis(needs, gap, 0)
     return np.clip(end - np.clip(left, 0.02, 0.98) * (end - start), -_LONGEST, _LONGEST)
 
 
-def _search(block: _Block, ends: Floats, masses: Floats, wanted: Floats) -> tuple[Floats, Floats]:
-    """Each system's quantiles, and each part's chance of failing first.
+def _search(
+    copula: _Copula, lives: PartLives, ends: Floats, masses: Floats, wanted: Floats
+) -> tuple[Floats, Floats]:
+    """Each system's quantiles, and each part's probability of failing first.
 
-    Every system has a grid of times. Those whose answers are not yet accurate get more, round by round.
+    Every system has a grid of log times. Those whose answers are not yet accurate get more, round by round.
 
     Args:
-        block: The systems.
+        copula, lives: The systems.
         ends: The parts' CDFs at 0 and at infinity.
         masses: The systems' `p_failed` and `p_never`.
         wanted: The probabilities of the quantiles.
     """
-    deviates = [NormalDist().inv_cdf(p) for p in wanted if 0 < p < 1]
-    low, high = min([-1.65, *deviates]) - 0.75, max([2.0, *deviates]) + 0.75
-    reach = math.ceil(2 * max(-low, high)) / 2 + 1.5
+    spanned = [*_LEAST_SCORES, *(NormalDist().inv_cdf(p) for p in wanted if 0 < p < 1)]
+    scores = np.linspace(min(spanned) - _MARGIN, max(spanned) + _MARGIN, _GRID)
+    rule = copula.rule(scores)
     systems = np.arange(ends.shape[-1])
-    times = block.first_times(ends, np.linspace(low, high, _GRID), reach)
-    parts = block.part_cdfs(systems, times)
+    times = copula.run(rough_first_times, np.concatenate([ends, lives.typical]), wanted=scores, **rule)
+    parts = lives.cdf(systems, np.exp(times))
 
-    quantiles, causes = np.empty((len(wanted), len(systems))), np.empty(ends.shape[1:])
+    quantiles = np.empty((len(wanted), len(systems)))
+    causes = np.empty(ends.shape[1:])
     for rounds_left in reversed(range(_MOST_ROUNDS)):
         index = as_slice(systems)
-        own = ends[..., index]
-        cdf, survival, causes[:, index] = block.on_grid(
-            np.concatenate([0 * own[:1], own[:1], parts, own[1:]]), reach
+        failed, ever = ends[:, None, :, index]
+        cdf, survival, causes[:, index] = copula.on_grid(
+            np.concatenate([0 * failed, failed, parts, ever]), rule
         )
-        quantiles[:, index], needs = block.run(
-            partial(quantiles_on_grid, wanted=wanted), (times, cdf[1:], survival[1:], masses[:, index])
-        )
-        if not len(left := np.flatnonzero(needs.any(axis=0))) or not rounds_left:
+        grid = times, cdf[1:], survival[1:], masses[:, index]
+        quantiles[:, index], needs = copula.run(quantiles_on_grid, grid, wanted=wanted)
+        left = np.flatnonzero(needs.any(axis=0))
+        if not (len(left) and rounds_left):
             break
-        systems, added = systems[left], _further_times(times[:, left], 1.0 * needs[:, left], _GRID)
+        systems = systems[left]
+        added = _further_times(times[:, left], 1.0 * needs[:, left], _GRID)
         times = np.concatenate([times[:, left], added])
-        parts = np.concatenate([parts[..., left], block.part_cdfs(systems, added)])
         order = np.argsort(times, axis=0)
-        times, parts = np.take_along_axis(times, order, 0), np.take_along_axis(parts, order[:, None], 0)
+        times = np.take_along_axis(times, order, 0)
+        parts = np.concatenate([parts[..., left], lives.cdf(systems, np.exp(added))])
+        parts = np.take_along_axis(parts, order[:, None], 0)
     return quantiles, causes
 
 
-def _first_failures(block: _Block, wanted: Floats) -> FirstFailures:
+def _first_failures(lives: PartLives, correlation: float, wanted: Floats) -> FirstFailures:
     """Those of a block. Its `p_cause` has the shape (part, system)."""
-    failed = block.gather(lambda one: one.scores.p_failed)
-    ends = np.nan_to_num([failed, block.gather(lambda one: 1 - one.scores.p_never)])
-    cdf, survival = block.probabilities(ends)
-    quantiles, causes = _search(block, ends, np.stack([cdf[0], survival[1]]), wanted)
-    p_horizon = None
-    if block.lives[0].scores.p_horizon is not None:
-        parts = block.gather(lambda one: np.asarray(one.scores.p_horizon).reshape(len(one.centre), -1))
-        p_horizon = block.probabilities(np.nan_to_num(parts))[0]
-    unknown = np.isnan(failed).any(axis=0)
-    found = FirstFailures(quantiles, cdf[0], survival[1], p_horizon, causes)
-    found = jax.tree.map(lambda column: np.where(unknown, np.nan, column).T, found)
-    return found._replace(p_cause=np.where(np.isnan(failed), np.nan, np.where(unknown, 0.0, causes)))
+    lifeless = np.isnan(lives.ends[0])
+    copula = _Copula(len(lifeless), correlation)
+    ends = np.nan_to_num(lives.ends)
+    cdf, survival = copula.probabilities(ends)
+    quantiles, causes = _search(copula, lives, ends, np.stack([cdf[0], survival[1]]), wanted)
+    p_horizon = copula.probabilities(np.nan_to_num(lives.horizons))[0] if len(lives.horizons) else None
+    unknown = lifeless.any(axis=0)
+    columns = jax.tree.map(
+        lambda one: np.where(unknown, np.nan, one).T, (quantiles, cdf[0], survival[1], p_horizon)
+    )
+    return FirstFailures(*columns, p_cause=np.where(lifeless, np.nan, np.where(unknown, 0.0, causes)))
 
 
-def _blocks(sizes: Indices, chunk: int) -> list[tuple[Indices, int]]:
-    """Systems of about one size that fill a few chunks of so many parts, and the size they are padded to."""
-    widths = np.minimum(np.maximum(4, 1 << np.ceil(np.log2(sizes)).astype(np.int64)), sizes.max())
-    blocks = []
-    for width in map(int, np.unique(widths)):
+def _blocks(widths: Indices, chunk: int) -> Iterator[Indices]:
+    """Systems of one width that fill a few chunks of so many parts."""
+    for width in np.unique(widths):
         systems = np.flatnonzero(widths == width)
         starts = np.arange(0, len(systems), max(1, chunk // width))
-        edges = [run[0] for run in np.array_split(starts, -(-len(starts) // _BLOCK))]
-        blocks += [(own, width) for own in np.split(systems, edges[1:])]
-    return blocks
+        yield from np.split(
+            systems, [run[0] for run in np.array_split(starts, -(-len(starts) // _BLOCK))][1:]
+        )
 
 
 def first_failures(
@@ -213,40 +194,30 @@ def first_failures(
         The parts' own scores, with no quantiles; and their first failures, where `p_cause` runs over one
         fleet after another.
     """
-    owners, edges = np.concatenate([one.owners for one in fleets]), [0, *(len(one.owners) for one in fleets)]
-    order, sizes, edges = np.argsort(owners, kind="stable"), np.bincount(owners), np.cumsum(edges)
+    owners = np.concatenate([one.owners for one in fleets])
+    order = np.argsort(owners, kind="stable")
+    sizes = np.bincount(owners)
     starts = np.cumsum(sizes) - sizes
+    # Systems are padded to a power of two, so that few shapes are compiled.
+    widths = np.minimum(np.maximum(4, 1 << np.ceil(np.log2(sizes)).astype(np.int64)), sizes.max())
+    p_cause = np.empty(len(owners))
+    scored = []
 
-    @double_precision()
-    def work(block: tuple[Indices, int]) -> tuple[list[Any], Indices, FirstFailures]:
-        systems, slots = block[0], np.arange(block[1])[:, None]
+    def work(systems: Indices, _: int) -> FirstFailures:
+        slots = np.arange(widths[systems].max())[:, None]
         real = slots < sizes[systems]
-        parts = order.take(starts[systems] + slots, mode="clip")[real]
-        ranks, places = np.argsort(parts, kind="stable"), np.full(real.shape, len(parts))
-        places.ravel()[np.flatnonzero(real)[ranks]] = np.arange(len(parts))
-        shares = np.split(parts[ranks], np.searchsorted(parts[ranks], edges[1:-1]))
-        units = {index: own - edges[index] for index, own in enumerate(shares) if len(own)}
-        lives = [PartLives(fleets[index], own) for index, own in units.items()]
-        first = _first_failures(_Block(lives, places, correlation), np.array(probabilities, float))
-        scores = [(*own, one.scores) for own, one in zip(units.items(), lives, strict=True)]
-        return scores, parts, first._replace(p_cause=first.p_cause[real])
+        parts = np.where(real, order.take(starts[systems] + slots, mode="clip"), -1)
+        lives = PartLives(fleets, parts)
+        first = _first_failures(lives, correlation, np.array(probabilities, float))
+        scored.extend(lives.scores)
+        p_cause[parts[real]] = first.p_cause[real]
+        return first._replace(p_cause=None)
 
     chunk = by_backend(len(fleets) * min(most_units(one.scorer) for one in fleets))
-    blocks, p_cause, done = _blocks(sizes, chunk), np.empty(len(owners)), 0
+    blocks = [(systems, len(systems)) for systems in _blocks(widths, chunk)]
+    first = map_units(work, blocks, len(sizes), partial(progress, "Scoring"))
     each: list[Any] = [None] * len(fleets)
-    whole: Any = None
-    for (systems, _), (scores, parts, first) in zip(blocks, map_in_order(work, blocks), strict=True):
-        for index, units, own in scores:
-            each[index] = _written(each[index], len(fleets[index].owners), units, own)
-        whole = _written(whole, len(sizes), systems, first._replace(p_cause=None))
-        p_cause[parts] = first.p_cause
-        progress("Scoring", (done := done + len(parts)) / len(owners))
-    return each, whole._replace(p_cause=p_cause)
-
-
-def _written(whole: Any, count: int, rows: Indices, found: Any) -> Any:
-    """Arrays of so many rows, made if there are none yet, with these rows filled."""
-    if whole is None:
-        whole = jax.tree.map(lambda leaf: np.empty((count, *leaf.shape[1:]), leaf.dtype), found)
-    put(whole, rows, found)
-    return whole
+    for index, units, scores in scored:
+        each[index] = each[index] or empty_like(scores, len(fleets[index].owners))
+        put(each[index], units, scores)
+    return each, first._replace(p_cause=p_cause)
