@@ -8,7 +8,6 @@ import numpy as np
 from papers_common import arguments, panels, save, show
 
 import jaxrul
-from jaxrul.workflows.fitting.em import normal_gamma_em
 
 POWER, THRESHOLD = 0.31, 20.0  # The paper states no threshold; 20 % is the usual one for these data.
 
@@ -31,7 +30,7 @@ def estimate(history, ax):
     """Section 4.3: EM from both of the paper's starts, and the maximum that it is heading for."""
     best = jaxrul.fit(history, "box-cox", fixed={"box_cox": POWER, "noise": 0.0})
     fits = {
-        f"EM from {start}, {steps} steps": normal_gamma_em(
+        f"EM from {start}, {steps} steps": jaxrul.normal_gamma_em(
             history, box_cox=POWER, initial=[start] * 4, steps=steps
         )
         for start, steps in ((0.1, 150), (0.1, 1000), (0.01, 1000))

@@ -60,6 +60,7 @@ from .workflows.evaluation.synthetic import simulate_fleet as simulate_fleet
 from .workflows.evaluation.validation import Validation as Validation
 from .workflows.evaluation.validation import validate as validate
 from .workflows.fitting.em import from_normal_gamma as from_normal_gamma
+from .workflows.fitting.em import normal_gamma_em as normal_gamma_em
 from .workflows.fitting.em import to_normal_gamma as to_normal_gamma
 from .workflows.fitting.result import Fit as Fit
 from .workflows.fitting.start import fit_start as fit_start

@@ -7,7 +7,6 @@ from scipy import special
 
 import jaxrul
 from jaxrul import InputError
-from jaxrul.workflows.fitting.em import normal_gamma_em
 
 A, B, C, D, POWER = 4.0, 0.04, 0.3, 0.5, 0.5
 
@@ -84,16 +83,16 @@ def test_a_known_start(fleet):
     frame = fleet.to_frame()
     units = np.concatenate([frame["unit"], fleet.units])
     times, values = np.append(fleet.times, np.zeros(16)), np.append(fleet.values, np.full(16, value))
-    known = normal_gamma_em(fleet, box_cox=POWER, start=value)
+    known = jaxrul.normal_gamma_em(fleet, box_cox=POWER, start=value)
     assert known.model.start == value
     assert known.trace == approx(
-        normal_gamma_em(jaxrul.Fleet.from_arrays(units, times, values), box_cox=POWER).trace
+        jaxrul.normal_gamma_em(jaxrul.Fleet.from_arrays(units, times, values), box_cox=POWER).trace
     )
 
 
 @pytest.mark.parametrize("initial", [None, [0.01] * 4, [0.1] * 4, [100.0, 1e-3, -5.0, 1e3]])
 def test_em_never_lowers_the_likelihood(fleet, fitted, initial):
-    trace = np.array(normal_gamma_em(fleet, box_cox=POWER, initial=initial, steps=600).trace)
+    trace = np.array(jaxrul.normal_gamma_em(fleet, box_cox=POWER, initial=initial, steps=600).trace)
     assert np.diff(trace).min() > -1e-11  # Rounding, once it has arrived.
     assert trace[-1] == approx(fitted.log_likelihood, abs=1e-5)
 
@@ -113,7 +112,7 @@ def test_gradient_passes_em_where_em_only_creeps(capacitors):
 
 def test_em_recovers_the_truth(fleet_of):
     found = [
-        jaxrul.to_normal_gamma(normal_gamma_em(fleet_of(*draw(1000, seed)), box_cox=POWER).model)
+        jaxrul.to_normal_gamma(jaxrul.normal_gamma_em(fleet_of(*draw(1000, seed)), box_cox=POWER).model)
         for seed in range(12)
     ]
     error = np.std(found, axis=0, ddof=1) / np.sqrt(12)
@@ -123,7 +122,7 @@ def test_em_recovers_the_truth(fleet_of):
 @pytest.mark.parametrize("size", [1e-12, 1e12])
 def test_em_does_not_depend_on_units(fleet, fitted, size):
     scaled = replace(fleet, times=fleet.times * size, values=fleet.values * size)
-    found = normal_gamma_em(scaled, box_cox=POWER)
+    found = jaxrul.normal_gamma_em(scaled, box_cox=POWER)
     assert found.log_likelihood + found.n_readings * np.log(size) == approx(fitted.log_likelihood, abs=1e-7)
     assert found.model.dof == approx(fitted.model.dof)
 
@@ -158,8 +157,8 @@ def test_em_refuses_what_it_cannot_fit(fleet, fleet_of):
     times, wear = np.arange(30), np.random.default_rng(0).normal(1, 1, (8, 30)).cumsum(axis=1)
     for values in ([times], [times, 2 * times], [0 * times, *wear]):
         with pytest.raises(InputError, match="exactly on a line"):
-            normal_gamma_em(fleet_of(times, values))
+            jaxrul.normal_gamma_em(fleet_of(times, values))
     with pytest.raises(InputError, match="d above 0"):
-        normal_gamma_em(fleet, initial=[1, 1, 1, 0])
+        jaxrul.normal_gamma_em(fleet, initial=[1, 1, 1, 0])
     with pytest.raises(InputError, match="steps"):
-        normal_gamma_em(fleet, steps=0)
+        jaxrul.normal_gamma_em(fleet, steps=0)

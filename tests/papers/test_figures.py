@@ -5,7 +5,6 @@ import pytest
 from pytest import approx
 
 import jaxrul
-from jaxrul.workflows.fitting.em import normal_gamma_em
 
 
 def test_the_eighth_laser(laser):
@@ -52,7 +51,9 @@ def test_the_papers_correlations_include_hour_0(capacitors):
 
 
 def test_capacitor_em(capacitors):
-    fits = [normal_gamma_em(capacitors, box_cox=0.31, initial=[0.1] * 4, steps=n) for n in (1000, 4000)]
+    fits = [
+        jaxrul.normal_gamma_em(capacitors, box_cox=0.31, initial=[0.1] * 4, steps=n) for n in (1000, 4000)
+    ]
     (a, b, c, d), later = (jaxrul.to_normal_gamma(fit.model) for fit in fits)
     assert len(fits[0].trace) == 1000 and not fits[0].converged
     assert a == approx(6.4415, abs=5e-5)

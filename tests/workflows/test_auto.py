@@ -9,7 +9,7 @@ from scipy import stats
 
 import jaxrul
 from jaxrul.workflows.batching.backend import double_precision
-from jaxrul.workflows.evaluation import backtest as backtest_module
+from jaxrul.workflows.evaluation import known_lives
 from jaxrul.workflows.evaluation.scores import LEVELS, age_only_quantiles, score_forecasts
 from jaxrul.workflows.selection.cross_validation import fitted_kinds
 from jaxrul.workflows.selection.samples import split
@@ -196,7 +196,7 @@ def test_a_forecast_sees_neither_its_own_unit_in_training_nor_its_future(monkeyp
     times, values, _, _ = paths(4, units=7)
     trained = []
     monkeypatch.setattr(
-        backtest_module, "fit", lambda fleet, *a, **k: trained.append(fleet) or jaxrul.fit(fleet, *a, **k)
+        known_lives, "fit", lambda fleet, *a, **k: trained.append(fleet) or jaxrul.fit(fleet, *a, **k)
     )
     before = jaxrul.backtest(fleet_of(times, values), 8.0, "plain", fractions=[0.5])
     assert [sorted(set(range(7)) - set(fleet.units)) for fleet in trained] == [[0, 5], [1, 6], [2], [3], [4]]

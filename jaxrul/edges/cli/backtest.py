@@ -63,7 +63,8 @@ def backtest(
         fleet, limits = read_measures(source, measure, anomalies, covariates=settings["covariates"])
     else:
         files = options.opened(source, threshold, True, anomalies, covariates=settings["covariates"])
-        fleet, limits = options.read(files), threshold
+        fleet = options.read(files)
+        limits = threshold
     settings |= {
         "direction": direction,
         "folds": folds,

@@ -85,7 +85,8 @@ def fit(
     else:
         files = options.opened(source, threshold, False, anomalies, covariates=settings["covariates"])
         result = options.fitted(options.read(files), kind, threshold, direction, **settings)
-        model, summary = result.model, result.summary()
+        model = result.model
+        summary = result.summary()
     if out is not None:
         save(model, out)
     print(printable(summary))

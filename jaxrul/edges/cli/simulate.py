@@ -86,7 +86,8 @@ def _build(
 
     from ...kernels.processes import Wiener
 
-    drift, drift_sd = drift or [1.0] * len(terms), drift_sd or [0.0] * len(terms)
+    drift = drift or [1.0] * len(terms)
+    drift_sd = drift_sd or [0.0] * len(terms)
     if len(drift) != len(terms) or len(drift_sd) != len(terms):
         raise InputError(
             f"Give --drift and --drift-sd once for each term of the trend, which has {len(terms)}."

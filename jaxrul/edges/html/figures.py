@@ -22,7 +22,8 @@ from ..plots.validation import blank_figure
 from .findings import Findings
 
 _FANS = 3
-_HALF, _THIRD = (5.4, 3.4), (3.6, 2.8)
+_HALF = (5.4, 3.4)
+_THIRD = (3.6, 2.8)
 _TIME_AXES = (
     "Age",
     "Remaining life",
@@ -80,7 +81,7 @@ def _fan(findings: Findings, row: dict[str, Any], *, ax: Any) -> Any:
         ax=ax,
     )
     ax.get_legend().remove()
-    if findings.as_of is not None:
+    if findings.question.as_of is not None:
         ax.axvline(row["date" if dated else "time"], color=GREY, linestyle=":", linewidth=1)
     return ax
 
@@ -114,7 +115,7 @@ def _orders(findings: Findings) -> dict[str, _Order]:
     ended = findings.past.drop_nulls("first_crossed").sort("first_crossed")
     ended = ended.filter(pl.col("first_crossed") > fleet.times[fleet.offsets[ended["position"].to_numpy()]])
     example = ended.row(ended.height // 2, named=True) if ended.height else urgent.row(0, named=True)
-    draw = partial(plots.life_densities, **asked, unit=example["unit"], failure=findings.failure)
+    draw = partial(plots.life_densities, **asked, unit=example["unit"], failure=findings.question.failure)
     orders["densities"] = _Order(draw, unit=example["unit"])
     if limits.opposite is not None:  # A band has no last exit.
         return orders
@@ -138,7 +139,8 @@ def _picture(order: _Order, time_unit: str | None) -> Picture:
     ax = order.draw(ax=figure.add_subplot())
     ax.set_title("")  # The caption names the unit, where it can wrap and be searched for.
     for axis in (ax.xaxis, ax.yaxis):
-        if (label := axis.get_label_text()) in _TIME_AXES:
+        label = axis.get_label_text()
+        if label in _TIME_AXES:
             axis.set_label_text(time_title(label, time_unit))
         if (
             isinstance(axis.get_major_formatter(), ScalarFormatter)
@@ -159,7 +161,8 @@ def draw_figures(findings: Findings, time_unit: str | None, progress: Progress) 
         return {}
     from matplotlib import style
 
-    orders, pictures = _orders(findings), {}
+    orders = _orders(findings)
+    pictures = {}
     with style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         for done, (name, order) in enumerate(orders.items()):

@@ -1,26 +1,26 @@
 """Works out everything that the report says, apart from how it is said."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
 from ...kernels.failure import Failure
-from ...kernels.processes import GrowingProcess, Mixture
+from ...kernels.processes import GrowingProcess, Mixture, Process
+from ...workflows.data.fleet import Fleet
 from ...workflows.data.limits import first_reading_outside
-from ...workflows.data.observed import last_readings
+from ...workflows.data.observed import ends
+from ...workflows.decisions.new_life import NewLife, new_life
 from ...workflows.errors import InputError
 from ...workflows.evaluation.backtest import Backtest, backtest
-from ...workflows.evaluation.residuals import FitCheck, check_fit
+from ...workflows.evaluation.residuals import FitCheck
 from ...workflows.fitting.plan import OPTIONAL
 from ...workflows.fitting.result import Fit
 from ...workflows.progress import Progress
 from ...workflows.scoring.advancing import advance
 from ...workflows.scoring.groups import stresses_of
-from ...workflows.scoring.new_units import new_unit_quantiles
 from ...workflows.scoring.stresses import effect_of
 from ...workflows.scoring.table import predict
 from ..display import most_urgent_first
@@ -30,27 +30,38 @@ _ENOUGH_CROSSED = 100
 _SAMPLE_LIMITS = (200, 2000)
 
 
+class Question(NamedTuple):
+    """The arguments of `report` that its sections share."""
+
+    threshold: Any
+    failure: Failure
+    as_of: Any
+    horizon: float | None
+    cost_ratio: float | None
+    progress: Progress
+
+
 @dataclass(frozen=True, eq=False)
 class Findings:
-    """Attributes:
-    about: The model, and the readings up to `as_of`.
-    table: From `predict`, most urgent first, with each unit's threshold, position in the fleet and last_read.
-    backtest: The result, or a sentence on why there is none.
-    new_life: Shares of new units with the ages by which they fail, or a sentence on why there are none.
+    """All that the page shows.
+
+    Attributes:
+        about: The model, and the readings up to the question's `as_of`.
+        table: From `predict`, most urgent first, with each unit's threshold, position and last_read.
+        backtest, new_life: The result, or a sentence on why there is none.
+        restated: If the readings were restated at one condition, a sentence that says so.
     """
 
     about: Subject
+    question: Question
     fit: Fit | None
-    failure: Failure
-    as_of: Any
     table: pl.DataFrame
     ahead: FailureChances
+    notes: tuple[str, ...]
     check: FitCheck
     backtest: Backtest | str
-    notes: tuple[str, ...]
-    threshold: Any = None
-    cost_ratio: float | None = None
-    new_life: list[tuple[float, float]] | str = ""
+    new_life: NewLife | str
+    restated: str | None
 
     @property
     def horizon(self) -> float:
@@ -70,19 +81,10 @@ class Findings:
         return self.table.filter(pl.col("p_failed").is_null())
 
 
-def gather(
-    about: Subject,
-    fit: Fit | None,
-    failure: Failure,
-    horizon: float | None,
-    as_of: Any,
-    tested: Backtest | str,
-    progress: Progress,
-    threshold: Any,
-    cost_ratio: float | None,
-    quantiles: Sequence[float],
-) -> Findings:
+def forecasts(about: Subject, question: Question) -> tuple[pl.DataFrame, FailureChances, tuple[str, ...]]:
+    """The `table`, `ahead` and `notes` of the findings."""
     model, fleet, limits, direction, anomalies = about
+    threshold, failure, as_of, horizon, cost_ratio, progress = question
     state = advance(
         model, fleet, threshold=threshold, direction=direction, anomalies=anomalies, progress=progress
     )
@@ -100,30 +102,28 @@ def gather(
         raise InputError("The model can score none of the units, so there is nothing to report.")
     progress("Counting failures", 0.0)
     ahead = failure_chances(state, limits, horizon or default_horizon(table), as_of, failure)
-    last = last_readings(fleet)[0]
+    last = ends(fleet, fleet.times)[1]
     table = table.with_columns(
         p_horizon=pl.Series(ahead.chances[:, -1], nan_to_null=True),
         threshold=pl.Series(np.array(limits.level)),
         position=pl.int_range(pl.len()),
         last_read=pl.Series(last, nan_to_null=True) if fleet.origins is None else fleet.dates(last),
     )
-    progress("Checking the model", 0.0)
-    check, notes = check_fit(model, fleet, anomalies=anomalies), (*fleet.notes, *state.notes)
+    return most_urgent_first(table), ahead, (*fleet.notes, *state.notes)
+
+
+def try_new_life(
+    fleet: Fleet, threshold: Any, model: Process, fit: Fit | None, season: str, **options: Any
+) -> NewLife | str:
+    """What `jaxrul life` gives, or why not. A model not just fitted by `auto` is taken as right."""
+    if fit is not None and fit.kind == "auto":
+        options |= _refit_options(model, "auto") | {"season": season}
+    else:
+        options["model"] = model
     try:
-        # A new unit's group is not known.
-        rates = {} if model.groups is None else model.groups.covariates([None])
-        planned = {
-            **fleet.planned,
-            **{name: float(rates[name][0]) for name in model.covariates if name in rates},
-        }
-        lives = new_unit_quantiles(state, threshold, planned, np.array(quantiles, float), failure)
-        new_life = list(zip(quantiles, lives.tolist(), strict=True))
+        return new_life(fleet, threshold, **options)
     except InputError as error:
-        new_life = str(error)
-    ranked = most_urgent_first(table)
-    return Findings(
-        about, fit, failure, as_of, ranked, ahead, check, tested, notes, threshold, cost_ratio, new_life
-    )
+        return str(error)
 
 
 def default_horizon(table: pl.DataFrame) -> float:
@@ -131,8 +131,10 @@ def default_horizon(table: pl.DataFrame) -> float:
     whole = (
         table.select(pl.coalesce("first_crossed", pl.col("time") + pl.col("rul_q50"))).to_series().to_numpy()
     )
-    ages, left = table["time"].drop_nulls().to_numpy(), table["rul_q50"].to_numpy()
-    whole, left = whole[np.isfinite(whole) & (whole > 0)], left[np.isfinite(left) & (left > 0)]
+    ages = table["time"].drop_nulls().to_numpy()
+    left = table["rul_q50"].to_numpy()
+    whole = whole[np.isfinite(whole) & (whole > 0)]
+    left = left[np.isfinite(left) & (left > 0)]
     quarter = float(np.median(whole) if len(whole) else np.abs(ages).max()) / 4 or 1.0
     steps = 10.0 ** math.floor(math.log10(quarter)) * np.array([1, 2, 5, 10, 20, 50])
     nearest = int(np.argmin(np.abs(np.log(steps / quarter))))
@@ -143,7 +145,8 @@ def default_horizon(table: pl.DataFrame) -> float:
 def _refit_options(model: Any, kind: str | None) -> dict[str, Any]:
     """How to fit a model like this one again."""
     options: dict[str, Any] = {"covariates": stresses_of(model)}
-    if (effect := effect_of(model)) is not None and effect.laws:
+    effect = effect_of(model)
+    if effect is not None and effect.laws:
         options["laws"] = dict(zip(effect.names, effect.laws, strict=True))
     options["exposure"] = model.exposure is not None
     if isinstance(model, GrowingProcess):
@@ -161,6 +164,8 @@ def try_backtest(
 ) -> Backtest | str:
     """The backtest of the kind, or without one of the model's own form; or why there can be none."""
     model, fleet, limits, direction, anomalies = about
+    if model.sensors is not None:
+        return "A backtest would learn the health index five more times, so it is left to jaxrul backtest."
     if fleet.failed is None and limits.spread is not None:
         return "These data record no failures, so there is no known life to test forecasts against."
     ended = first_reading_outside(fleet, limits, about.sign) if fleet.failed is None else fleet.failed

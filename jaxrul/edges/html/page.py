@@ -4,7 +4,6 @@ import base64
 import hashlib
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from importlib.resources import files
 from pathlib import Path
 from typing import Any, cast
@@ -20,7 +19,9 @@ from ...workflows.data.direction import check_direction, unit_thresholds
 from ...workflows.data.fleet import Fleet, check_fleet
 from ...workflows.errors import InputError
 from ...workflows.evaluation.backtest import Backtest
+from ...workflows.evaluation.residuals import check_fit
 from ...workflows.fitting.result import Fit
+from ...workflows.notes import counted
 from ...workflows.preprocessing.conditions import describe_reference
 from ...workflows.preprocessing.seasons import SeasonChoice
 from ...workflows.progress import Progress, silent
@@ -35,7 +36,9 @@ from ..plots.curves import check_horizon, moment, subject
 from . import units, wording
 from .causes import Causes, measure_causes, system_causes
 from .figures import draw_figures
-from .findings import Findings, gather, try_backtest
+from .findings import Findings, Question, forecasts, try_backtest, try_new_life
+
+_SKIPPED = "The backtest was skipped, so these forecasts have not been tested against known lives."
 
 
 def check_request(out: str | os.PathLike[str], failure: str, horizon: float | None) -> None:
@@ -100,65 +103,59 @@ def report(
     """
     check_direction(direction)
     check_request(out, failure, horizon)
-    causes, question = None, {"failure": failure, "as_of": as_of, "at": at, "anomalies": anomalies}
+    reading: dict[str, Any] = {"direction": direction, "anomalies": anomalies}
+    causes = None
     if isinstance(fleet, Mapping):
-        fitting = {"kind": kind or "auto", "direction": direction, "anomalies": anomalies, "season": season}
-        causes, model, fleet, threshold = measure_causes(model, fleet, threshold, fitting, **question)
+        fitting = reading | {"kind": kind, "season": season}
+        causes, model, fleet, threshold = measure_causes(
+            model, fleet, threshold, fitting, failure=failure, as_of=as_of, at=at, anomalies=anomalies
+        )
     check_fleet(fleet)
     check_question(failure, "accurate", quantiles, horizon, threshold, cost_ratio)
     if not len(fleet.times):
         raise InputError("The fleet has no readings, so there is nothing to report.")
     if most_units is not None and most_units < 2:
         raise InputError(f"A backtest needs a sample of at least 2 units, not {most_units}.")
-    if model is None and fleet.failed is None and threshold is None:
-        unit_thresholds(fleet, threshold)  # It refuses before the fit what would be refused after it.
     if model is None:
+        if fleet.failed is None and threshold is None:
+            unit_thresholds(fleet, threshold)  # It refuses before the fit what would be refused after it.
         kind = kind or "auto"
         model = fit(
-            moment(fleet, as_of)[0],
-            kind,
-            threshold=threshold,
-            direction=direction,
-            anomalies=anomalies,
-            season=season,
-            progress=progress,
+            moment(fleet, as_of)[0], kind, threshold=threshold, season=season, progress=progress, **reading
         )
     result = model if isinstance(model, Fit) else None
     model = cast(Process, result.model if result else model)
     check_model(model, with_group_rates(model, fleet)[0])
     known, as_of = moment(fleet.in_time_unit(model.time_unit), as_of)
     if "system" in known.labels:
-        causes, known = system_causes(
-            model, known, threshold, direction=direction, **question | {"as_of": as_of}
-        )
-    if model.condition is not None:
-        known = replace(
-            known, notes=(*known.notes, f"{describe_reference(model.condition)} So are the limits.")
-        )
-    model, known, threshold, at = as_wear(model, known, threshold, at)
-    about = subject(model, with_plan(model, known, at), threshold, direction, anomalies)
+        causes, known = system_causes(model, known, threshold, failure=failure, as_of=as_of, at=at, **reading)
+    plain, wear, limit, planned = as_wear(model, known, threshold, at)
+    about = subject(plain, with_plan(plain, wear, planned), limit, direction, anomalies)
+    question = Question(limit, failure, as_of, horizon, cost_ratio, progress)
+    table, ahead, notes = forecasts(about, question)
 
-    tested: Backtest | str = (
-        "The backtest was skipped, so these forecasts have not been tested against known lives."
-    )
-    if isinstance(backtest, Backtest):
-        tested = backtest
-    elif backtest and model.sensors is not None:
-        tested = "A backtest would learn the health index five more times, so it is left to jaxrul backtest."
-    elif backtest:
+    tested = backtest if isinstance(backtest, Backtest) else _SKIPPED
+    if backtest and not isinstance(backtest, Backtest):
         # The backtest learns the groups' rates again, from their labels.
-        labelled = about._replace(fleet=known) if model.groups is not None else about
-        tested = try_backtest(
-            labelled,
-            threshold,
-            kind or ("auto" if result and result.members else None),
-            most_units,
-            season,
-            progress,
-        )
-    findings = gather(
-        about, result, failure, horizon, as_of, tested, progress, threshold, cost_ratio, quantiles
+        labelled = about if model.groups is None else about._replace(fleet=wear)
+        kind = kind or ("auto" if result and result.members else None)
+        tested = try_backtest(labelled, limit, kind, most_units, season, progress)
+    life = try_new_life(
+        known,
+        threshold,
+        model,
+        result,
+        season,
+        at=at,
+        quantiles=quantiles,
+        failure=failure,
+        progress=progress,
+        **reading,
     )
+    progress("Checking the model", 0.0)
+    check = check_fit(about.model, about.fleet, anomalies=anomalies)
+    restated = model.condition and f"{describe_reference(model.condition)} So are the limits."
+    findings = Findings(about, question, result, table, ahead, notes, check, tested, life, restated)
     page = _render(
         findings, causes, title or "Remaining life report", known.time_unit or time_label, progress
     )
@@ -181,7 +178,7 @@ def _render(
         "number": number,
         "chance": chance,
         "count": "{:,}".format,
-        "counted": wording.counted,
+        "counted": counted,
         "expected": wording.expected,
         "interval": wording.interval,
     }
@@ -200,6 +197,7 @@ def _render(
         scope=wording.scope(findings, time_unit),
         forecast=wording.forecast(findings),
         evidence=wording.evidence(findings),
+        new_life=wording.new_life(findings),
         cautions=wording.cautions(findings),
         model=wording.model(findings),
         first=units.first_units(findings),

@@ -12,7 +12,8 @@ from .findings import Findings
 from .wording import dates_as_text
 
 _ALL_AT_ONCE = 20  # A fleet this small needs no second table.
-_PAST_SHOWN, _RUNNING_SHOWN = 5, 10
+_PAST_SHOWN = 5
+_RUNNING_SHOWN = 10
 _MOST_LISTED = 100_000
 _WORTH_A_NOTE = 0.05
 _MOST_DECIMALS = 15
@@ -66,10 +67,8 @@ def _remark(row: dict[str, Any]) -> str:
 def _cells(findings: Findings, table: pl.DataFrame) -> list[dict[str, str]]:
     """Each unit as text, by column, in the order shown."""
     fleet = findings.about.fleet
-    dated, own_thresholds = (
-        fleet.origins is not None,
-        "side" not in table and np.ptp(findings.about.thresholds) != 0,
-    )
+    dated = fleet.origins is not None
+    own_thresholds = "side" not in table and np.ptp(findings.about.thresholds) != 0
     decimals = _decimals(fleet)
     if dated:
         table = table.with_columns(
@@ -100,12 +99,12 @@ def first_units(findings: Findings) -> dict[str, Any]:
 
     Units past the threshold get only a few rows, so that they cannot crowd out those that can be saved.
     """
-    past, running, unscored = findings.past, findings.running, findings.unscored
+    past = findings.past
+    running = findings.running
+    unscored = findings.unscored
     if findings.table.height > _ALL_AT_ONCE:
-        past, running = (
-            past.head(_PAST_SHOWN if running.height else _RUNNING_SHOWN),
-            running.head(_RUNNING_SHOWN),
-        )
+        past = past.head(_PAST_SHOWN if running.height else _RUNNING_SHOWN)
+        running = running.head(_RUNNING_SHOWN)
         unscored = unscored.head(_PAST_SHOWN)
     lives = running.select("rul_q50", "rul_q95").to_numpy()
     median, high = (float(np.max(column, initial=0.0, where=np.isfinite(column))) for column in lives.T)

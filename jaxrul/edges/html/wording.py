@@ -14,9 +14,9 @@ from ...workflows.decisions.spares import expected_failures
 from ...workflows.evaluation.backtest import SCORE_LABELS, Backtest
 from ...workflows.fitting.line import NO_INTERVAL
 from ...workflows.fitting.result import described_parameters
-from ...workflows.preprocessing.conditions import RESTATED
+from ...workflows.notes import Note, counted
 from ...workflows.preprocessing.seasons import describe_season
-from ...workflows.preprocessing.standstills import STOOD_STILL
+from ...workflows.preprocessing.standstills import STANDSTILL_NOTE
 from ...workflows.scoring.groups import stresses_of
 from ...workflows.scoring.notes import count_notes
 from ...workflows.tables import clock
@@ -38,10 +38,6 @@ _SCORES = {
     "mse": "The squared miss, averaged over the distribution",
     "alpha_lambda": "How often the median was close to the life that was left",
 }
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def expected(count: float) -> str:
@@ -66,11 +62,12 @@ def _dates_ahead(findings: Findings, waits: Any) -> list[str | None]:
     if fleet.origins is None:
         return [None] * len(waits)
     copies = fleet.select(np.full(len(waits), findings.table["position"][0]))
-    return dates_as_text(copies.dates(copies.age_at(findings.as_of) + waits), fleet).to_list()
+    return dates_as_text(copies.dates(copies.age_at(findings.question.as_of) + waits), fleet).to_list()
 
 
 def _failure(findings: Findings) -> str:
-    limits, given = findings.about.limits, written(findings.threshold)
+    limits = findings.about.limits
+    given = written(findings.question.threshold)
     level = "its own threshold" if np.ptp(limits.level) else f"{limits.level[0]:,.10g}"
     if given is not None:
         share = given.is_share
@@ -83,11 +80,16 @@ def _failure(findings: Findings) -> str:
     elif limits.spread is not None:
         level = f"its own limit, which known failures put at {limits.level[0]:.5g} ± {limits.spread[0]:.2g}"
     verb = "rises" if findings.about.direction == "up" else "falls"
-    return f"{verb} past {level} for good" if findings.failure == "last-exit" else f"first {verb} to {level}"
+    return (
+        f"{verb} past {level} for good"
+        if findings.question.failure == "last-exit"
+        else f"first {verb} to {level}"
+    )
 
 
 def _stress(findings: Findings) -> str:
-    names, planned = stresses_of(findings.about.model), findings.about.fleet.planned
+    names = stresses_of(findings.about.model)
+    planned = findings.about.fleet.planned
     parts = [
         f"{name} at {planned[name]:g}" if name in planned else f"each unit's last {name}" for name in names
     ]
@@ -101,8 +103,8 @@ def scope(findings: Findings, time_unit: str | None) -> dict[str, str]:
         now = f"as of {_dates_ahead(findings, np.zeros(1))[0]}" + (
             f" ({fleet.time_zone})" if fleet.time_zone else ""
         )
-    elif findings.as_of is not None:
-        now = f"as of age {number(float(findings.as_of))}"
+    elif findings.question.as_of is not None:
+        now = f"as of age {number(float(findings.question.as_of))}"
     else:
         now = "with lives counted from each unit's last reading"
     return {
@@ -119,6 +121,14 @@ def forecast(findings: Findings) -> dict[str, Any]:
     counts = findings.ahead._replace(waits=waits, chances=chances).counts()
     rows = counts.with_columns(date=pl.Series(_dates_ahead(findings, waits), dtype=pl.String)).to_dicts()
     return {"rows": rows, "further": expected_failures(findings.running)}
+
+
+def new_life(findings: Findings) -> list[list[dict[str, Any]]]:
+    """The rows of `NewLife.table`, in a list for each group."""
+    if isinstance(findings.new_life, str):
+        return []
+    table = findings.new_life.table
+    return [one.to_dicts() for one in (table.partition_by("group") if "group" in table else [table])]
 
 
 def evidence(findings: Findings) -> dict[str, Any] | None:
@@ -146,7 +156,8 @@ def evidence(findings: Findings) -> dict[str, Any] | None:
 
 def cautions(findings: Findings) -> list[str]:
     """Reasons to trust the forecasts less, which belong at the top of the page."""
-    found, tested = [], findings.backtest
+    found = []
+    tested = findings.backtest
     if findings.fit is not None and not findings.fit.converged:
         found.append("The fit did not converge, so the model may not be the best of its kind.")
     if findings.about.model.limit is None and not findings.table["first_crossed"].is_not_null().any():
@@ -163,20 +174,28 @@ def cautions(findings: Findings) -> list[str]:
             )
         if tested.error > tested.scores["error"][1]:
             found.append("In the backtest, a unit's age alone forecast its life better than the model did.")
-        if (units := tested.predictions["unit"].n_unique()) < _FEW_UNITS:
+        units = tested.predictions["unit"].n_unique()
+        if units < _FEW_UNITS:
             found.append(f"The backtest rests on only {counted(units, 'unit')}, so its scores are rough.")
     else:
         found.append("These forecasts have not been tested against known lives.")
-    if failed := (~findings.check.table["passed"]).sum():
+    failed = (~findings.check.table["passed"]).sum()
+    if failed:
         found.append(
             f"The model fails {failed} of its {findings.check.table.height} checks against the readings."
         )
-    found += [note for note in (findings.fit.notes if findings.fit else ()) if STOOD_STILL in note]
-    found += [note for note in findings.notes if note.startswith(RESTATED)]
+    if findings.fit is not None:
+        found += [
+            note for note in findings.fit.notes if isinstance(note, Note) and note.kind == STANDSTILL_NOTE
+        ]
+    if findings.restated:
+        found.append(findings.restated)
     found += count_notes([findings.table])
-    if season := findings.about.model.season:
+    season = findings.about.model.season
+    if season:
         found.append(describe_season(season))
-    if unscored := findings.unscored.height:
+    unscored = findings.unscored.height
+    if unscored:
         found.append(f"The counts leave out {counted(unscored, 'unit')} that could not be scored.")
     return found
 
@@ -192,9 +211,9 @@ def _describe(member: Any, curve: str) -> str:
     )
     scale = "" if member.box_cox is None else ", on a Box-Cox scale"
     traits = [
-        "Each unit has its own pace, learned from its readings."
+        "Each unit has its own rate, learned from its readings."
         if np.any(member.drift_cov)
-        else "All units share one pace.",
+        else "All units share one rate.",
         f"The rate depends on {' and '.join(stresses_of(member)) or 'the group'}."
         if member.covariates
         else "",
@@ -210,7 +229,8 @@ def _describe(member: Any, curve: str) -> str:
 
 def model(findings: Findings) -> dict[str, Any]:
     """The model in words, the candidates that it was chosen from, and its heaviest member's parameters."""
-    chosen, fit = findings.about.model, findings.fit
+    chosen = findings.about.model
+    fit = findings.fit
     forms: dict[str, float] = {}
     curve = (
         "the fleet's mean path, and beyond it a straight line" if fit and fit.members else Curve.words or ""
@@ -218,8 +238,10 @@ def model(findings: Findings) -> dict[str, Any]:
     for member, weight in chosen.components:
         form = _describe(member, curve)
         forms[form] = forms.get(form, 0.0) + float(weight)
-    fused, groups = chosen.sensors, chosen.groups
-    errors, main = fit.standard_errors if fit else {}, heaviest(chosen)
+    fused = chosen.sensors
+    groups = chosen.groups
+    errors = fit.standard_errors if fit else {}
+    main = heaviest(chosen)
     return {
         "forms": sorted(forms.items(), key=lambda form: -form[1])[:_MOST_MEMBERS],
         "mixed": len(chosen.components) > 1,

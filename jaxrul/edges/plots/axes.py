@@ -14,7 +14,11 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
-BLUE, RED, INK, GREY, PALE = "#0072B2", "#D55E00", "#1f2933", "#7b8794", "#e4e7eb"
+BLUE = "#0072B2"
+RED = "#D55E00"
+INK = "#1f2933"
+GREY = "#7b8794"
+PALE = "#e4e7eb"
 SERIES = (BLUE, "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 LEGEND: dict[str, Any] = {"fontsize": "small", "edgecolor": "none", "framealpha": 0.85}
 
@@ -58,7 +62,8 @@ def as_typed(text: str) -> dict[str, Any]:
         # A last-resort font claims every character, and draws a box for each.
         if entry.style != "normal" or "lastresort" in entry.name.replace(" ", "").lower():
             continue
-        if (rest := lacking(entry.fname, missing)) != missing:
+        rest = lacking(entry.fname, missing)
+        if rest != missing:
             families.append(entry.name)
             missing = rest
     return {"parse_math": False, "usetex": False, "fontfamily": families}

@@ -27,7 +27,7 @@ from ...workflows.scoring.advancing import advance
 from ...workflows.scoring.fleet_state import FleetState
 from ...workflows.scoring.groups import with_group_rates
 from ...workflows.scoring.measurement import as_wear
-from ...workflows.scoring.questions import check_model, check_question, model_direction
+from ...workflows.scoring.questions import check_bound, check_model, check_question, model_direction
 from ...workflows.scoring.stresses import exposure_ages
 
 Label = str | int
@@ -89,18 +89,21 @@ def subject(
     model, fleet, threshold, _ = as_wear(model, fleet, threshold)
     fleet = fleet.in_time_unit(model.time_unit)
     direction = direction or model_direction(model, fleet, thresholds_before_fit(fleet, threshold))
-    limits, learnt = Limits(np.full(len(fleet), np.nan)), model.limit
+    limits = Limits(np.full(len(fleet), np.nan))
+    learnt = model.limit
     if needs_threshold or any(one is not None for one in (threshold, fleet.thresholds, learnt)):
         starts = None
         if is_share(threshold):
             starts = advance(model, fleet, direction=direction, anomalies=anomalies).memory.start
         limits = unit_limits(fleet, threshold, direction, starts, learnt)
+        check_bound(model, fleet, limits, direction)
     return Subject(model, fleet, limits, direction, anomalies)
 
 
 def positions(fleet: Fleet, labels: Label | Sequence[Label]) -> Indices:
     """Where the units with these labels are in the fleet."""
-    names, found = fleet.units.cast(pl.String), []
+    names = fleet.units.cast(pl.String)
+    found = []
     for label in [labels] if isinstance(labels, str | int | np.integer) else labels:
         if not len(fleet.unit(label)[0]):
             raise InputError(f"Unit {label} has no readings.")
@@ -120,9 +123,14 @@ def level_quantiles(state: FleetState, row: int, ages: Floats) -> Floats:
 
     Members' scales differ, so a mixture's quantiles are read off their pooled, weighted quantiles.
     """
-    model, pooled, weights, state = state.model, [], [], state.select([row])
-    likeliest, planned = state._snapshot().filtered.likeliest, dict(state.fleet.planned)
-    ages, stress = exposure_ages(model, likeliest, ages, planned), None
+    model = state.model
+    pooled = []
+    weights = []
+    state = state.select([row])
+    likeliest = state._snapshot().filtered.likeliest
+    planned = dict(state.fleet.planned)
+    ages = exposure_ages(model, likeliest, ages, planned)
+    stress = None
     if planned and model.exposure is None:
         stress = likeliest.clock.covariates, jax.tree.map(np.asarray, planned)
     for (member, share), own in zip(model.components, state.states, strict=True):
@@ -137,7 +145,8 @@ def level_quantiles(state: FleetState, row: int, ages: Floats) -> Floats:
         )
         weights.append(np.full(len(_NODES), share))
     # Infinite levels would interpolate to NaN.
-    values, weight = np.clip(np.concatenate(pooled, axis=1), -_HUGE, _HUGE), np.concatenate(weights)
+    values = np.clip(np.concatenate(pooled, axis=1), -_HUGE, _HUGE)
+    weight = np.concatenate(weights)
     quantiles = []
     for at_one_age in values:
         order = np.argsort(at_one_age)
@@ -157,7 +166,8 @@ def fan(
     now = float(last_readings(state.fleet)[0][row])
     if horizon is None:
         waits = span * np.geomspace(0.1, 10, _FAN_POINTS)
-        sign, levels = direction_sign(state.direction), level_quantiles(state, row, now + waits)
+        sign = direction_sign(state.direction)
+        levels = level_quantiles(state, row, now + waits)
         past = sign * (levels - limits.level) >= 0
         past |= limits.opposite is not None and sign * (levels - limits.opposite) <= 0
         median, whole = (np.min(waits[reached], initial=np.inf) for reached in (past[2], past.all(axis=0)))
@@ -196,7 +206,8 @@ def life_curves(about: Subject, unit: int, ages: Floats, failure: Failure) -> li
     check_question(failure, "accurate", (), None, about.limits)
     state = about.filtered(np.full(len(ages), unit), ages)
     rows = np.repeat(np.arange(len(ages)), _CURVE_POINTS // (STEPS + 1))
-    state, limits = state.select(rows), some(about.limits, np.full(len(rows), unit))
+    state = state.select(rows)
+    limits = some(about.limits, np.full(len(rows), unit))
 
     def cdf(times: Floats) -> Floats:
         found = _cdf(state, limits, times.reshape(len(rows), -1), failure)
@@ -233,7 +244,8 @@ class FailureChances(NamedTuple):
 def failure_chances(
     state: FleetState, limits: Limits, horizon: float, as_of: Any, failure: Failure
 ) -> FailureChances:
-    last, waits = last_readings(state.fleet)[0], np.linspace(0, horizon, STEPS + 1)
+    last = last_readings(state.fleet)[0]
+    waits = np.linspace(0, horizon, STEPS + 1)
     idle = state._snapshot().now(as_of) - last
     return FailureChances(waits, _cdf(state, limits, idle[:, None] + waits, failure))
 

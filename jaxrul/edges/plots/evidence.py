@@ -44,7 +44,8 @@ def calibration(backtest: Backtest, *, ax: "Axes | None" = None) -> "Axes":
     from scipy.stats import binom
 
     _expect(backtest, Backtest, "backtest(fleet, threshold)")
-    ax, units = axis(ax), backtest.predictions["unit"].n_unique()
+    ax = axis(ax)
+    units = backtest.predictions["unit"].n_unique()
     grid = np.linspace(0, 1, 201)
     low, high = (binom.ppf(p, units, grid) / units for p in (0.05, 0.95))
     ax.fill_between(grid, low, high, color=PALE, linewidth=0, label="within chance")
@@ -79,7 +80,8 @@ def forecasts_against_truth(backtest: Backtest, *, ax: "Axes | None" = None) -> 
         The axis.
     """
     _expect(backtest, Backtest, "backtest(fleet, threshold)")
-    ax, rows = axis(ax), backtest.predictions.drop_nulls("rul_q50")
+    ax = axis(ax)
+    rows = backtest.predictions.drop_nulls("rul_q50")
     ax.set(xlabel="True remaining life", ylabel="Forecast remaining life")
     if rows.is_empty():
         return _say_empty(ax, "No unit could be forecast")
@@ -98,7 +100,8 @@ def forecasts_against_truth(backtest: Backtest, *, ax: "Axes | None" = None) -> 
         markersize=3.5 if len(truth) < 100 else 2,
         label="median",
     )
-    if (beyond := median > top).any():
+    beyond = median > top
+    if beyond.any():
         ax.plot(truth[beyond], np.full(beyond.sum(), top), "^", color=BLUE, markersize=5, clip_on=False)
     ax.plot([0, top], [0, top], ":", color=INK, linewidth=0.9, label="exactly right")
     ax.set(xlim=(0, 1.05 * truth.max()), ylim=(0, top))
@@ -117,16 +120,20 @@ def qq(check: FitCheck, *, ax: "Axes | None" = None) -> "Axes":
         The axis.
     """
     _expect(check, FitCheck, "check_fit(model, fleet)")
-    ax, scores = axis(ax), np.sort(check.innovations["innovation"].to_numpy())
+    ax = axis(ax)
+    scores = np.sort(check.innovations["innovation"].to_numpy())
     ax.set(xlabel="Normal quantile", ylabel="Standardised forecast error")
-    if not (count := len(scores)):
+    count = len(scores)
+    if not count:
         return _say_empty(ax, "Too few readings")
     ranks = np.arange(1, count + 1)
     expected = special.ndtri((ranks - 0.5) / count)
     if count > _MOST_MARKS:
         # Even steps along the axis keep every point of the tails, where faults show.
         kept = np.unique(np.searchsorted(expected, np.linspace(expected[0], expected[-1], _MOST_MARKS)))
-        ranks, expected, scores = ranks[kept], expected[kept], scores[kept]
+        ranks = ranks[kept]
+        expected = expected[kept]
+        scores = scores[kept]
     low, high = (special.ndtri(special.betaincinv(ranks, count + 1 - ranks, p)) for p in (0.025, 0.975))
     ax.fill_between(expected, low, high, color=PALE, linewidth=0, label="within chance")
     ax.plot(expected[[0, -1]], expected[[0, -1]], ":", color=INK, linewidth=0.9)
@@ -146,7 +153,8 @@ def autocorrelation(check: FitCheck, *, ax: "Axes | None" = None) -> "Axes":
         The axis.
     """
     _expect(check, FitCheck, "check_fit(model, fleet)")
-    ax, values = axis(ax), check.autocorrelation
+    ax = axis(ax)
+    values = check.autocorrelation
     ax.set(xlabel="Readings apart", ylabel="Correlation of forecast errors")
     if not len(values):
         return _say_empty(ax, "Too few readings")

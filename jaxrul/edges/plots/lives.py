@@ -34,10 +34,13 @@ _FAINT = 1e-3  # A density with less mass than this has no say in the axes.
 def _history(about: Subject, unit: Label) -> tuple[int, Floats, dict[str, Any], float]:
     """A unit's position, the times of its present life's readings, of their crossings, and of its age 0."""
     (index,) = positions(about.fleet, [unit]).tolist()
-    one, threshold = about.fleet.select([index]), about.thresholds[[index]]
+    one = about.fleet.select([index])
+    threshold = about.thresholds[[index]]
     life = histories_under(about.model, one, threshold, about.anomalies).lives(shifts=True).select([0])
-    times = life.times + (born := float(about.filtered(np.array([index])).memory.born[0]))
-    life, limits = replace(life, times=times), some(about.limits, [index])
+    born = float(about.filtered(np.array([index])).memory.born[0])
+    times = life.times + born
+    life = replace(life, times=times)
+    limits = some(about.limits, [index])
     crossed = observed_lives(life, threshold, direction=about.direction).row(0, named=True)
     if limits.opposite is not None or limits.spread is not None:
         ended = first_reading_outside(life, limits, about.sign, True) if limits.spread is None else one.failed
@@ -94,7 +97,8 @@ def life_densities(
     shares, end = (_SHARES / _SHARES[-1], times[-1]) if life is None else (_SHARES, max(life, times[0]))
     at = _read_by(times, end - (1 - shares) * (end - times[0]) if ages is None else ages)
     curves = life_curves(about, index, at, failure)
-    at, life = at - born, None if life is None else life - born
+    at = at - born
+    life = None if life is None else life - born
 
     ax = axis(ax)
     width = 0.75 * (np.diff(at).min() if len(at) > 1 else float(np.ptp(times)) / 5 or 1.0)
@@ -155,7 +159,9 @@ def failure_definitions(
     colours: dict[Failure, str] = {"first-passage": BLUE, "last-exit": RED}
     curves = [life_curves(about, index, at, failure)[0] for failure in colours]
 
-    ax, shown_times, peaks = axis(ax), [], []
+    ax = axis(ax)
+    shown_times = []
+    peaks = []
     for (failure, colour), curve in zip(colours.items(), curves, strict=True):
         middles, density = curve.density()
         median = curve.quantile(0.5)
@@ -170,10 +176,12 @@ def failure_definitions(
             shown_times += [curve.bulk(0.001), min(curve.bulk(0.999), 3 * curve.bulk(0.75))]
             # A unit near its threshold has a spike at 0, which would flatten the rest.
             peaks.append(density[middles >= shown_times[-1] / 50].max(initial=0.0))
-        if (seen := crossed[failure.replace("-", "_")]) is not None and seen > at[0]:
+        seen = crossed[failure.replace("-", "_")]
+        if seen is not None and seen > at[0]:
             ax.plot(seen - at[0], 0, "^", color=colour, clip_on=False, zorder=3, label="as observed")
             shown_times += [0.95 * (seen - at[0]), 1.05 * (seen - at[0])]
-    start, end = min(shown_times, default=0.0), max(shown_times, default=float(np.ptp(times)) or 1.0)
+    start = min(shown_times, default=0.0)
+    end = max(shown_times, default=float(np.ptp(times)) or 1.0)
     # The floor keeps the faint density of a unit that has all but failed from filling the plot.
     ax.set(ylim=(0, 1.3 * max([*peaks, 1 / end])), yticks=[], ylabel="Density")
     ax.set_xlim(max(0.0, start - 0.3 * (end - start)), end)
@@ -217,7 +225,8 @@ def failures_ahead(
     known, as_of = moment(about.fleet, as_of)
     state = advance(model, known, direction=about.direction, anomalies=anomalies)
     ahead = failure_chances(state, about.limits, horizon, as_of, failure)
-    if unscored := np.count_nonzero(np.isnan(ahead.chances[:, 0]) & (known.lengths > 0)):
+    unscored = np.count_nonzero(np.isnan(ahead.chances[:, 0]) & (known.lengths > 0))
+    if unscored:
         warnings.warn(
             f"The model gives no life to {unscored:,} of the units, so the count leaves them out.",
             stacklevel=2,

@@ -65,7 +65,8 @@ def plot_validation(validation: "Validation") -> "Figure":
     axes = figure.subplots(2 * rows, columns, squeeze=False, height_ratios=[2, 1] * rows)
     for index, curves in enumerate(cases):
         row, column = divmod(index, columns)
-        above, below = axes[2 * row, column], axes[2 * row + 1, column]
+        above = axes[2 * row, column]
+        below = axes[2 * row + 1, column]
         _draw_case(above, below, curves, validation.table.filter(pl.col("case") == curves["case"][0]))
         if column == 0:
             above.set_ylabel("CDF")
@@ -83,12 +84,15 @@ def _draw_case(above: Any, below: Any, curves: pl.DataFrame, table: pl.DataFrame
     spans = []
     for (outcome, formula, _), curve in curves.group_by("outcome", "formula", "steps", maintain_order=True):
         time, found, expected = (curve[name].to_numpy() for name in ("time", "simulated", "expected"))
-        colour, style = _COLOURS[outcome], "--" if formula in ("convolution", "yours") else "-"
-        label, width = outcome if style == "-" else None, _WIDTHS.get(outcome, 1.2)
+        colour = _COLOURS[outcome]
+        style = "--" if formula in ("convolution", "yours") else "-"
+        label = outcome if style == "-" else None
+        width = _WIDTHS.get(outcome, 1.2)
         above.plot(time, expected, style, color=colour, linewidth=width, label=label)
         above.plot(time[::32], found[::32], "o", color=colour, markersize=3.5, markerfacecolor="none")
         below.plot(time, found - expected, style, color=colour, linewidth=0.7)
-        if (mass := found[-1] - found[0]) > 0:
+        mass = found[-1] - found[0]
+        if mass > 0:
             spans += list(np.interp([0.004, 0.996], (found - found[0]) / mass, time))
     above.plot([], [], "o", color="0.3", markersize=3.5, markerfacecolor="none", label="simulated")
     bound = table["bound"].to_numpy().max()

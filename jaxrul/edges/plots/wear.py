@@ -88,7 +88,8 @@ def paths(
     if about is None and (threshold is not None or fleet.thresholds is not None):
         way = direction or (infer_direction(fleet, None)[0] if is_share(threshold) else "up")
         rule = unit_limits(fleet, threshold, way)
-    thresholds, given = rule.level, not np.isnan(rule.level).all()
+    thresholds = rule.level
+    given = not np.isnan(rule.level).all()
     sides = [thresholds] if rule.opposite is None else [thresholds, rule.opposite]
     if units is None and about is not None:
         chosen = _nearest(fleet, thresholds, about.sign)
@@ -102,7 +103,8 @@ def paths(
     drawn = np.concatenate([chosen, others])
     fans = []
     for row, unit in enumerate(chosen):
-        colour, name = SERIES[row % len(SERIES)], str(fleet.units[int(unit)])
+        colour = SERIES[row % len(SERIES)]
+        name = str(fleet.units[int(unit)])
         times, values = _readings(fleet, unit, _MOST_POINTS // 10)
         x = origins[unit] + step * times
         ax.plot(
@@ -151,7 +153,8 @@ def _events(shown: Fleet, model: Process | None) -> dict[str, list[int]]:
         found = read_histories(present, way, True, "none", Devices())[0]
     else:
         found = histories_under(model, present, None)
-    rows, marks = rows_of(found.fleet, shown), {name: [] for name in _MARKS}
+    rows = rows_of(found.fleet, shown)
+    marks = {name: [] for name in _MARKS}
     if found.usual is not None and found.usual.noisy and found.usual.held is None:
         repeats = np.flatnonzero(np.diff(shown.values) == 0) + 1
         marks["stuck sensor"] = np.setdiff1d(repeats, rows).tolist()
@@ -180,7 +183,8 @@ def _nearest(fleet: Fleet, thresholds: Floats, sign: int) -> Indices:
 def _readings(fleet: Fleet, unit: int, most: int) -> tuple[Floats, Floats]:
     """At most about `most` readings. Thinning keeps each stretch's extremes, so a spike still shows."""
     span = slice(fleet.offsets[unit], fleet.offsets[unit + 1])
-    times, values = fleet.times[span], fleet.values[span]
+    times = fleet.times[span]
+    values = fleet.values[span]
     if len(times) <= most:
         return times, values
     width = -(-2 * len(times) // most)
@@ -209,7 +213,8 @@ def _draw_others(
     ax.add_collection(
         LineCollection(lines, colors=GREY, linewidths=0.8, alpha=alpha, zorder=0.5, label=label)
     )
-    if lone := [line[0] for line in lines if len(line) == 1]:
+    lone = [line[0] for line in lines if len(line) == 1]
+    if lone:
         ax.plot(*np.transpose(lone), ".", color=GREY, alpha=alpha, zorder=0.5)
     ax.autoscale_view()
     return others
@@ -238,7 +243,8 @@ def _limits(
     levels: Floats, fans: list[tuple[Floats, Floats, str]], has_threshold: bool
 ) -> tuple[float, float]:
     """The readings and thresholds in full, and as much of the fans as leaves those readable."""
-    low, high = np.nanmin(levels), np.nanmax(levels)
+    low = np.nanmin(levels)
+    high = np.nanmax(levels)
     size = (high - low) or abs(high) or 1.0
     reach = size * (0.2 if has_threshold else 2.0)
     ahead = np.clip(

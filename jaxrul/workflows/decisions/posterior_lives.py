@@ -1,7 +1,7 @@
 """The quantiles of a new unit's life under each of many draws of its population."""
 
 from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +11,11 @@ from jaxtyping import Array
 from ...kernels.arrays import kernel
 from ...kernels.failure import FailureRule
 from ...kernels.future import FuturePath
+from ...kernels.life.base import Life
 from ...kernels.life.curved import curved_life
-from ..arrays import Floats
+from ...kernels.life.roots import bisect
+from ...kernels.parameters import Numbers
+from ..arrays import Floats, Mask
 from ..batching.padding import padded
 from ..errors import InputError
 from ..fitting.population import EFFECT_SD, PARAMETERS, Design, Form, exposures, population
@@ -22,10 +25,7 @@ from ..fitting.shapes import FittedShape, Scale, Study
 _DRAWS = 512
 _BATCH = 64
 _CLOCKS = np.array([NormalDist().inv_cdf((index + 0.5) / 32) for index in range(32)])  # Equally likely.
-_LOG_AGES = (
-    -20.0,
-    28.0,
-)  # The range searched, in logs of the greatest exposure. Outside it, a life is 0 or inf.
+_LOG_RANGE = 28.0  # Further from the greatest exposure, in logs, a life is 0 or infinite.
 
 
 class Limit(NamedTuple):
@@ -43,14 +43,16 @@ class Lives(NamedTuple):
 
 
 @kernel
-def _starts(z: Any, form: Form, design: Design) -> tuple[Array, ...]:
+def _starts(z: Floats, form: Form, design: Design) -> tuple[Array, ...]:
     """Each draw's mean start, its spread, that of the clocks, and the exposure that is its unit of time."""
     units = population(z, form)
     return units.start, units.start_sd, units.clock_sd, jax.vmap(lambda row: exposures(row, design).max())(z)
 
 
 @kernel
-def _path(z: Any, form: Form, distance: Any, distance_sd: Any, side: Any, wandering: Any) -> FuturePath:
+def _path(
+    z: Floats, form: Form, distance: Numbers, distance_sd: Numbers, side: Numbers, wandering: Mask
+) -> FuturePath:
     model = population(z, form).model
     model = model.replace(diffusion=jnp.where(wandering, model.diffusion, 0.0))
     state = model.first_state(0 * distance, 0 * distance, distance_sd)
@@ -58,22 +60,23 @@ def _path(z: Any, form: Form, distance: Any, distance_sd: Any, side: Any, wander
 
 
 @kernel
-def _quantile(tables: list[Any], clock_sd: Any, probability: Any, running: Any) -> Array:
+def _quantile(tables: list[Life], clock_sd: Floats, probability: Floats, running: Mask) -> Array:
     """Of the age at the first limit. A path that reaches both limits of a band by then counts twice."""
     failed = jnp.where(running, tables[0].p_failed, 0.0)
     speeds = jnp.exp(_CLOCKS[:, None] * clock_sd)
     wanted = failed + probability * (1 - failed)
 
-    def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (ends[0] + ends[1]) / 2
-        short = sum(table.cdf(speeds * jnp.exp(middle)).mean(axis=0) for table in tables) < wanted
-        return jnp.where(short, middle, ends[0]), jnp.where(short, ends[1], middle)
+    def is_short(log_age: Array) -> Array:
+        return sum(table.cdf(speeds * jnp.exp(log_age)).mean(axis=0) for table in tables) < wanted
 
-    low, high = jax.lax.fori_loop(0, 30, halve, tuple(jnp.full_like(failed, end) for end in _LOG_AGES))
-    return jnp.where(low == _LOG_AGES[0], 0.0, jnp.where(high == _LOG_AGES[1], jnp.inf, jnp.exp(high)))
+    least = jnp.full_like(failed, -_LOG_RANGE)
+    found = bisect(is_short, least, 2 * _LOG_RANGE, 30)
+    return jnp.where(found == least, 0.0, jnp.where(is_short(-least), jnp.inf, jnp.exp(found)))
 
 
-def _distances(limit: Limit, level: float, scale: Scale, start: Floats, start_sd: Floats) -> tuple[Any, Any]:
+def _distances(
+    limit: Limit, level: float, scale: Scale, start: Floats, start_sd: Floats
+) -> tuple[Floats, Floats]:
     """The mean and the standard deviation of the scaled way from a unit's start up to one limit."""
     if limit.is_share:  # The limit moves with the start, which leaves less of the spread between starts.
         kept = 0.0 if scale.logarithmic else abs(1 - level)
@@ -112,7 +115,9 @@ def posterior_lives(
     shapes: list[FittedShape], study: Study, limit: Limit, stress: Floats, shares: Floats, last_exit: bool
 ) -> Lives:
     """Draws from all the shapes, each as often as its probability calls for. `stress` is standardised."""
-    owners, lives, effects = resampled(np.array([one.probability for one in shapes]), _DRAWS), [], []
+    owners = resampled(np.array([one.probability for one in shapes]), _DRAWS)
+    lives = []
+    effects = []
     for index, count in zip(*np.unique(owners, return_counts=True), strict=True):
         draws = shapes[index].draws
         draws = draws[np.linspace(0, len(draws) - 1, count).astype(int)]
@@ -120,7 +125,8 @@ def posterior_lives(
         for batch in np.split(draws, range(_BATCH, count, _BATCH)):
             found = _lives(padded(batch, _BATCH), shapes[index], study, limit, shares, last_exit)
             lives.append(found[: len(batch)])
-    if np.isnan(lives := np.concatenate(lives)).any():
+    lives = np.concatenate(lives)
+    if np.isnan(lives).any():
         raise InputError("The model gives a new unit no life. Check the threshold.")
     effects = np.concatenate(effects)
     return Lives(lives / np.exp(effects @ stress)[:, None], effects)

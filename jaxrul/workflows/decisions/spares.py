@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
-from numpy.typing import NDArray
 
+from ..arrays import Floats
 from ..errors import InputError
 
 
@@ -23,7 +23,7 @@ class FailureCount:
     high: int
     coverage: float
     already: float
-    probabilities: NDArray[np.float64]
+    probabilities: Floats
 
     def __str__(self) -> str:
         return (
@@ -33,11 +33,11 @@ class FailureCount:
         )
 
 
-def _count_law(p: NDArray[np.float64]) -> NDArray[np.float64]:
+def _count_law(p: Floats) -> Floats:
     """The exact law of a sum of independent coins: multiply their polynomials in pairs, by FFT."""
     size = 1 << max(len(p) - 1, 0).bit_length()
-    chances = np.concatenate([p, np.zeros(size - len(p))])
-    laws = np.stack([1 - chances, chances], axis=1)
+    padded = np.concatenate([p, np.zeros(size - len(p))])
+    laws = np.stack([1 - padded, padded], axis=1)
     while len(laws) > 1:
         degree = 2 * (laws.shape[1] - 1)
         spectra = np.fft.rfft(laws, 2 * degree, axis=1)

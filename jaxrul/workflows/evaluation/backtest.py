@@ -1,37 +1,33 @@
 """Forecasts for units whose lives are known, made without their future or their help."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
-from ...kernels.failure import Direction, direction_sign
-from ..arrays import Floats, Indices
+from ...kernels.failure import Direction
+from ..arrays import Floats, Indices, Mask
 from ..batching.backend import double_precision
-from ..batching.chunks import some
-from ..batching.devices import Devices
 from ..data.direction import check_direction
 from ..data.fleet import Fleet, check_fleet
-from ..data.limits import first_reading_outside, thresholds_before_fit, unit_limits, written
-from ..data.lives import every_life, until_failure
-from ..data.observed import ends
 from ..data.stress import changing
 from ..errors import InputError
-from ..fitting.line import NO_INTERVAL
 from ..preprocessing.conditions import describe_reference, fit_condition
-from ..preprocessing.seasons import SeasonChoice, check_season, with_season
+from ..preprocessing.seasons import SeasonChoice, check_season
 from ..progress import Progress, silent
-from ..scoring.advancing import snapshot_of
-from ..scoring.histories import read_histories
 from ..scoring.measurement import restated
-from ..selection.fit import fit
+from ..scoring.measures import check_names
+from ..scoring.systems import refuse_systems
+from ..selection.options import covariate_names
 from ..tables.labels import natural_order
-from .first_failures import first_failure_forecasts
-from .scores import LEVELS, age_only_quantiles, score_forecasts, summarise_scores
+from .known_lives import Systems, Units
+from .scores import age_only_quantiles, score_forecasts, summarise_scores
 
-_FRACTIONS, _LONE_FRACTIONS = (0.5, 0.7, 0.9), (0.6, 0.85)
+_FRACTIONS = (0.5, 0.7, 0.9)
+_LONE_FRACTIONS = (0.6, 0.85)
+_YOUNG_SHARE = 0.6  # Of the median life.
 _MOST_LONE_UNITS = 30  # Each forecast takes a fit of its own.
 _LEAST_LONE_READINGS = 4
 
@@ -103,24 +99,28 @@ SCORE_LABELS = {
 class _Round(NamedTuple):
     """One fit, and the forecasts that it makes."""
 
-    training: Any  # Whether each unit is fitted,
+    training: Mask  # Whether each unit is fitted,
     today: float  # and up to what age.
     units: Indices
     shares: Floats  # Of each forecast unit's life, at which it is forecast.
 
 
-def _fold_rounds(fleet: Fleet, lives: Floats, fractions: Sequence[float], folds: int) -> list[_Round]:
-    fold, rounds = np.arange(len(fleet)) % folds, []
-    for held in range(fold.max() + 1):
-        units = np.flatnonzero((fold == held) & ~np.isnan(lives))
+def _fold_rounds(lives: Floats, tested: Mask, fractions: Sequence[float], folds: int) -> list[_Round]:
+    fold = (np.cumsum(tested) - 1) % folds
+    rounds = []
+    for held in range(fold[tested].max() + 1):
+        units = np.flatnonzero(tested & (fold == held) & ~np.isnan(lives))
         rounds.append(
-            _Round(fold != held, np.inf, units.repeat(len(fractions)), np.tile(fractions, len(units)))
+            _Round(
+                tested & (fold != held), np.inf, units.repeat(len(fractions)), np.tile(fractions, len(units))
+            )
         )
     return rounds
 
 
 def _young_round(fleet: Fleet, lives: Floats) -> _Round:
-    if not np.isfinite(today := 0.6 * float(np.median(np.where(np.isnan(lives), np.inf, lives)))):
+    today = _YOUNG_SHARE * float(np.median(np.where(np.isnan(lives), np.inf, lives)))
+    if not np.isfinite(today):
         raise InputError(
             "The young protocol cuts at a share of the median life, so most units must reach the threshold. "
             "Try a nearer threshold."
@@ -131,12 +131,15 @@ def _young_round(fleet: Fleet, lives: Floats) -> _Round:
 
 
 def _lone_rounds(fleet: Fleet, lives: Floats, fractions: Sequence[float]) -> list[_Round]:
-    failed, rounds = np.flatnonzero(~np.isnan(lives)), []
+    failed = np.flatnonzero(~np.isnan(lives))
+    rounds = []
     for unit in failed[:: -(-len(failed) // _MOST_LONE_UNITS)]:
         for share in fractions:
-            today, training = float(share * lives[unit]), np.arange(len(fleet)) == unit
-            if len(fleet.select(training).until(today).times) >= _LEAST_LONE_READINGS:
-                rounds.append(_Round(training, today, np.array([unit]), np.array([share])))
+            today = float(share * lives[unit])
+            if len(fleet.select([unit]).until(today).times) >= _LEAST_LONE_READINGS:
+                rounds.append(
+                    _Round(np.arange(len(fleet)) == unit, today, np.array([unit]), np.array([share]))
+                )
     if not rounds:
         raise InputError(
             f"The lone protocol needs a unit with {_LEAST_LONE_READINGS} readings before its forecast. "
@@ -198,148 +201,185 @@ def backtest(
         >>> jaxrul.backtest(fleet, 6.0, "linear")
         Backtest(error=5.3%, coverage=93%)
     """
-    if not isinstance(fleet, Mapping):
-        check_fleet(fleet)
     check_direction(direction)
+    check_season(season)
     if young and lone:
         raise InputError("A backtest follows one protocol, so give young or lone, not both.")
     if fractions is None:
         fractions = _LONE_FRACTIONS if lone else _FRACTIONS
     if not len(fractions) or not all(0 < share < 1 for share in fractions):
         raise InputError(f"The fractions of life lie between 0 and 1; got {list(fractions)}.")
+    options = fit_options | {"kind": kind, "direction": direction, "anomalies": anomalies, "season": season}
+    if not isinstance(fleet, Mapping):
+        check_fleet(fleet)
     if isinstance(fleet, Mapping) or "system" in fleet.labels:
         if young or lone or folds < 2:
             raise InputError(
                 "A backtest of systems or measures takes two folds or more, and is not young or lone."
             )
-        options = fit_options | {"direction": direction, "anomalies": anomalies, "season": season}
-        predictions, baseline, lives = first_failure_forecasts(
-            fleet, threshold, kind, fractions, folds, most_units, alpha, options, progress
+        systems = _systems(fleet, threshold, options)
+        tested = _sample(len(systems.lives), most_units)
+        if tested.sum() < 2 or np.isnan(systems.lives[tested]).all():
+            raise InputError("A backtest needs two systems or units, and a failure. Try a nearer threshold.")
+        notes = ["A life ends at the first failure of a part or a measure."]
+        return _run(
+            systems, tested, _fold_rounds(systems.lives, tested, fractions, folds), alpha, notes, progress
         )
-        return _summarised(
-            kind, predictions, baseline, lives, ["A life ends at the first failure of a part or a measure."]
-        )
+
     if not lone and (folds < 2 or len(fleet) < 2):
         raise InputError(
             "A backtest holds out whole units, so it needs at least two units and two folds. "
             "For one unit, give --lone (in Python, lone=True)."
         )
+    units, notes = _units(fleet, threshold, most_units, options)
+    tested = np.ones(len(units.lives), bool)
+    if lone:
+        rounds = _lone_rounds(units.fleet, units.lives, fractions)
+        # One unit can show the effect of a stress only if it changes.
+        names = changing(units.fleet, covariate_names(fleet, options.get("covariates")))
+        laws = {name: law for name, law in (options.get("laws") or {}).items() if name in names}
+        units.options.update(covariates=names, laws=laws)
+        notes.append("Each forecast is by a fit to that unit's own earlier readings alone.")
+    elif young:
+        rounds = [_young_round(units.fleet, units.lives)]
+        notes.append(
+            f"What was held out is every reading after age {rounds[0].today:.4g}, 60 % of the median life."
+        )
+    else:
+        rounds = _fold_rounds(units.lives, tested, fractions, folds)
+    return _run(units, tested, rounds, alpha, notes, progress, lone)
+
+
+def _sample(count: int, most: int | None) -> Mask:
+    """At random, but the same every time."""
+    return np.isin(
+        np.arange(count), np.random.default_rng(0).choice(count, min(most or count, count), replace=False)
+    )
+
+
+def _systems(fleet: Fleet | Mapping[str, Fleet], threshold: Any, options: dict[str, Any]) -> Systems:
+    if isinstance(fleet, Fleet):
+        return Systems.of({None: fleet}, {None: threshold}, options)
+    check_names(fleet, threshold)
+    for one in fleet.values():
+        refuse_systems(one, "A backtest of several measures")
+    time_unit = next(iter(fleet.values())).time_unit
+    return Systems.of({name: one.in_time_unit(time_unit) for name, one in fleet.items()}, threshold, options)
+
+
+def _units(
+    fleet: Fleet, threshold: Any, most_units: int | None, options: dict[str, Any]
+) -> tuple[Units, list[str]]:
+    """The lives of a sample in label order, and notes on them."""
     if fleet.times.min(initial=0.0) < 0:
         raise InputError(
             f"A backtest takes shares of age, so no time may be negative; got {fleet.times.min():g}."
         )
-    order, notes = np.argsort(natural_order(fleet.units)[1]), []
-    if most_units is not None and len(fleet) > most_units:
-        order = order[np.sort(np.random.default_rng(0).choice(len(fleet), most_units, replace=False))]
+    order = np.argsort(natural_order(fleet.units)[1])[_sample(len(fleet), most_units)]
+    notes = []
+    if len(order) < len(fleet):
         notes.append(f"The backtest used a random {most_units:,} of the {len(fleet):,} units.")
-    check_season(season)
     if fleet.sensors:
-        anomalies, season, direction = False, "none", "up"
+        options = options | {"anomalies": False, "season": "none", "direction": "up"}
     elif fleet.conditions:
-        fleet, threshold = restated(condition := fit_condition(fleet), fleet, threshold, {})
+        condition = fit_condition(fleet)
+        fleet, threshold = restated(condition, fleet, threshold, {})
         notes.append(f"{describe_reference(condition)} Lives are those at each unit's last condition.")
-    rough = thresholds_before_fit(fleet, threshold)
-    fleet = until_failure(every_life(fleet.select(order), None if rough is None else rough[order]))
-    fleet = replace(fleet, planned={})
-    histories, direction, _ = read_histories(fleet, direction, anomalies, season, Devices())
-    # Each life is a unit. Forecasts meet its outliers, but those do not end it.
-    fleet = with_season(histories.lives(outliers=True, shifts=True), histories.season, 1)
-    truth, stated, limits = histories.lives(shifts=True), threshold if written(threshold) else None, None
-    if stated or truth.thresholds is not None or truth.failed is None:
-        limits = unit_limits(truth, stated, direction)
-    if truth.failed is not None:
-        lives = truth.failed
+    units = Units.of(fleet, threshold, order, options)
+    if np.all(np.isnan(units.lives)):
+        raise InputError(
+            "No unit's readings reach the threshold, so no life is known. Try a nearer threshold."
+            if units.fleet.failed is None
+            else "No unit is recorded as failed, so no life is known."
+        )
+    if units.fleet.failed is not None:
         notes.append(
             "The true lives are the recorded failures. A unit that never crossed is one still running."
         )
-    else:
-        assert limits is not None
-        lives = first_reading_outside(truth, limits, direction_sign(direction), interpolate=True)
-    fit_options |= {"direction": direction, "anomalies": anomalies, "season": season, "threshold": stated}
-    read, (first, last) = fleet.lengths > 0, ends(fleet, fleet.times)
-    if np.all(np.isnan(lives)):
-        raise InputError(
-            "No unit's readings reach the threshold, so no life is known. Try a nearer threshold."
-            if truth.failed is None
-            else "No unit is recorded as failed, so no life is known."
-        )
+    return units, notes
 
-    if lone:
-        rounds = _lone_rounds(fleet, lives, fractions)
-        # One unit can show the effect of a stress only if it changes.
-        names = fit_options.get("covariates")
-        names = changing(fleet, fleet.covariates if names is None else np.atleast_1d(names).tolist())
-        laws = {name: law for name, law in (fit_options.get("laws") or {}).items() if name in names}
-        fit_options |= {"covariates": names, "laws": laws}
-        notes.append("Each forecast is by a fit to that unit's own earlier readings alone.")
-    else:
-        rounds = [_young_round(fleet, lives)] if young else _fold_rounds(fleet, lives, fractions, folds)
-    model_rows, baseline_rows, refusals = [], [], []
+
+def _run(
+    subjects: Units | Systems,
+    tested: Mask,
+    rounds: list[_Round],
+    alpha: float,
+    notes: list[str],
+    progress: Progress,
+    lone: bool = False,
+) -> Backtest:
+    """Fit and forecast in each round, beside the baseline that knows only ages."""
+    lives = subjects.lives
+    first, last = subjects.ages
+    model_rows = []
+    baseline_rows = []
+    refusals = []
     for index, (training, today, units, shares) in enumerate(rounds):
 
         def report(_: str, done: float, index: int = index) -> None:
             progress("Backtesting", (index + done) / len(rounds))
 
-        usable = (first[units] <= shares * lives[units]) & (first[units] < lives[units])
-        units, shares = units[usable], shares[usable]
-        if not len(units):
+        ages = shares * lives[units] if today == np.inf else np.full(len(units), today)
+        usable = np.flatnonzero((first[units] <= ages) & (first[units] < lives[units]))
+        if not len(usable):
             continue
-        seen = fleet.select(units).until(today if young else shares * lives[units])
-        now = ends(seen, seen.times)[1]
-        known = fleet.select(training).until(today) if young or lone else fleet.select(training)
         try:
-            model = fit(known, kind, progress=report, **fit_options).model
-            if model.basis is not None:
-                raise InputError(f"{NO_INTERVAL}.")
+            model = subjects.fit(training, today, report)
         except InputError as error:
             refusals.append(error)
             continue
-        cases = {"unit": seen.units, "fraction": shares, "time": now, "life": lives[units]}
-        own = some(limits, units) or unit_limits(seen, None, direction, learnt=model.limit)
-        found: Any = snapshot_of(model, seen, None, direction, anomalies).scores(
-            own._replace(starts=None), now, LEVELS, (lives[units] - now)[:, None]
+        found = subjects.forecast(model, units[usable], ages[usable])
+        asked = usable[found.rows]
+        cases = {
+            "unit": found.labels,
+            "fraction": shares[asked],
+            "time": found.now,
+            "life": lives[units[asked]],
+        }
+        model_rows.append(score_forecasts(cases, found.quantiles, found.pit, alpha))
+        known = training & ~np.isnan(last)
+        ended = np.where(lives <= today, lives, np.nan)[known]
+        by_age = age_only_quantiles(
+            ended, np.minimum(last, today)[known], found.now, cases["life"] - found.now
         )
-        model_rows.append(score_forecasts(cases, found.quantiles, found.p_horizon[:, 0], alpha))
-        past, until = np.where(lives <= today, lives, np.nan), np.minimum(last, today)
-        forecasts = age_only_quantiles(past[training & read], until[training & read], now, lives[units] - now)
-        baseline_rows.append(score_forecasts(cases, *forecasts, alpha))
+        baseline_rows.append(score_forecasts(cases, *by_age, alpha))
+
     if refusals and not model_rows:
         cause = (
             "No unit can be fitted alone" if lone else "With some units held out, the rest cannot be fitted"
         )
         raise InputError(f"{cause}. {refusals[0]}")
-    cause = (
-        "A fit to a lone unit failed"
-        if lone
-        else "A fold was left out, since the other units cannot be fitted"
-    )
-    notes += [f"{cause}. {error}" for error in refusals[:1]]
     if not model_rows:
         raise InputError(
             "Every unit that crosses the threshold has no reading early enough in its life. "
             "Time must be a unit's age: from a year or a shared counter, subtract each unit's start."
         )
-
-    predictions, baseline = (pl.concat(rows) for rows in (model_rows, baseline_rows))
-    if missing := sum(len(one.units) for one in rounds) - predictions.height:
-        notes.append(f"{missing:,} forecasts were not made, for want of a fit or of an early enough reading.")
-    if young:
-        notes.append(
-            f"What was held out is every reading after age {rounds[0].today:.4g}, 60 % of the median life."
+    if refusals:
+        cause = (
+            "A fit to a lone unit failed"
+            if lone
+            else "A fold was left out, since the other units cannot be fitted"
         )
-    return _summarised(kind, predictions, baseline, lives, notes)
+        notes.append(f"{cause}. {refusals[0]}")
+    predictions = pl.concat(model_rows)
+    missing = sum(len(one.units) for one in rounds) - predictions.height
+    if missing:
+        notes.append(f"{missing:,} forecasts were not made, for want of a fit or of an early enough reading.")
+    return _summarised(subjects.options["kind"], predictions, pl.concat(baseline_rows), lives[tested], notes)
 
 
 def _summarised(
     kind: str, predictions: pl.DataFrame, baseline: pl.DataFrame, lives: Floats, notes: list[str]
 ) -> Backtest:
-    if 2 * np.isnan(lives).sum() > len(lives):
+    running = int(np.isnan(lives).sum())
+    if 2 * running > len(lives):
         notes.append(
             "Only the quickest units have known lives, so even a right model seems late and too sure."
         )
-    if unscored := predictions["rul_q50"].null_count():
+    unscored = predictions["rul_q50"].null_count()
+    if unscored:
         notes.append(
             f"{unscored:,} forecasts count as misses, since the model could not take the unit's readings."
         )
     scores = pl.concat([summarise_scores(kind, predictions), summarise_scores("age only", baseline)])
-    return Backtest(predictions, baseline, scores, len(lives), int(np.isnan(lives).sum()), tuple(notes))
+    return Backtest(predictions, baseline, scores, len(lives), running, tuple(notes))

@@ -81,7 +81,8 @@ def make_case(
         formulas.append(Formula("last-crossing", method, within.cdf))
     if isinstance(model, Wiener) and _is_plain(model):
         sign = direction_sign(direction or model.direction)
-        drift, starts = sign * float(np.squeeze(model.drift)), _starts(model, state, threshold, sign)
+        drift = sign * float(np.squeeze(model.drift))
+        starts = _starts(model, state, threshold, sign)
         if horizon is not None or drift > 0:
             convolved = _convolution(starts, drift, float(model.diffusion), horizon or np.inf)
             formulas.append(Formula("last-crossing" if horizon else "last-exit", "convolution", convolved))

@@ -1,22 +1,19 @@
 """Checks of a model on its own one-step forecast errors."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import polars as pl
 
-from ...kernels.arrays import kernel
-from ...kernels.filter import innovations
-from ...kernels.processes import Mixture, Process, bare, heaviest
-from ...kernels.readings import Readings
+from ...kernels.processes import Mixture, Process, Wiener, bare, heaviest
 from ..arrays import Floats
 from ..batching.backend import double_precision
 from ..data.fleet import Fleet, check_fleet
-from ..data.rectangles import rectangles
 from ..data.sampling import spread_sample
 from ..data.stress import Exposure
 from ..errors import InputError
+from ..fitting.filtering import fleet_innovations
+from ..notes import counted
 from ..scoring.groups import with_group_rates
 from ..scoring.histories import histories_under
 from ..scoring.questions import check_model
@@ -66,7 +63,7 @@ class FitCheck:
     def summary(self) -> str:
         """The checks as a few lines of text."""
         units = self.innovations["unit"].n_unique()
-        lines = [f"Checks on {len(self.innovations):,} forecast errors of {units:,} unit{'s' * (units != 1)}"]
+        lines = [f"Checks on {len(self.innovations):,} forecast errors of {counted(units, 'unit')}"]
         for check, _, p_value, passed, meaning in self.table.iter_rows():
             outcome = "" if passed is None else f": {'passed' if passed else 'FAILED'} (p = {p_value:.2g})"
             lines += [f"{check}{outcome}", f"  {meaning}"]
@@ -102,11 +99,13 @@ def check_fit(
     check_model(model, fleet)
     if not 0 < significance < 1:
         raise InputError(f"The significance lies between 0 and 1, not at {significance}.")
-    notes, chosen = [], isinstance(model, Mixture)
+    notes = []
+    chosen = isinstance(model, Mixture)
     if isinstance(model, Mixture):
         notes.append(f"The checks are of the mixture's heaviest member (weight {model.weights.max():.2f}).")
     fleet = histories_under(model, fleet, None, anomalies).lives()
-    fleet, model = Exposure(model.exposure, fleet).readings(fleet), bare(heaviest(model))
+    fleet = Exposure(model.exposure, fleet).readings(fleet)
+    model = bare(heaviest(model))
     if len(fleet.times) > _READINGS:
         whole = np.count_nonzero(fleet.lengths > 1)
         fleet = spread_sample(fleet, max(_LEAST_UNITS, _READINGS * len(fleet) // len(fleet.times)))
@@ -118,9 +117,12 @@ def check_fit(
     steps = np.where(first, fleet.times, np.diff(fleet.times, prepend=0.0))
     scores = _normal_scores(model, fleet)
     kept = ~np.isnan(scores)
-    if lost := np.count_nonzero(~kept & ~first):
+    lost = np.count_nonzero(~kept & ~first)
+    if lost:
         notes.append(f"Left out {lost:,} readings that the model cannot forecast.")
-    scores, owners, steps = np.clip(scores[kept], -_FARTHEST, _FARTHEST), owners[kept], steps[kept]
+    scores = np.clip(scores[kept], -_FARTHEST, _FARTHEST)
+    owners = owners[kept]
+    steps = steps[kept]
 
     lags = statistics.correlogram(scores, owners)
     verdicts = (
@@ -146,21 +148,14 @@ def check_fit(
     )
 
 
-@kernel
-def _innovations(model: Any, times: Floats, values: Floats, covariates: dict[str, Floats]) -> Floats:
-    return innovations(model.at(covariates), Readings(times, values))  # pyright: ignore[reportReturnType]
-
-
-def _normal_scores(model: Any, fleet: Fleet) -> Floats:
+def _normal_scores(model: Process, fleet: Fleet) -> Floats:
     """Each reading's innovation as a standard normal score, or NaN."""
-    scores = np.full(len(fleet.times), np.nan)
-    for units, *arrays in rectangles(fleet, model.covariates):
-        found = np.asarray(_innovations(model, *arrays))
-        if model.dof is not None:
-            found = _from_student(found, float(model.dof) + np.cumsum(~np.isnan(found), axis=1) - 1)
-        unit, place = np.nonzero(np.arange(found.shape[1]) < fleet.lengths[units, None])
-        scores[fleet.offsets[units][unit] + place] = found[unit, place]
-    return scores
+    scores = fleet_innovations(model, fleet)
+    if not isinstance(model, Wiener) or model.dof is None:
+        return scores
+    seen = np.append(0, np.cumsum(~np.isnan(scores)))
+    earlier = seen[:-1] - seen[fleet.offsets[:-1]].repeat(fleet.lengths)
+    return _from_student(scores, float(model.dof) + earlier)
 
 
 def _from_student(t: Floats, dof: Floats) -> Floats:

@@ -18,7 +18,8 @@ CAP = 3.0
 def score_forecasts(cases: dict[str, Any], quantiles: Floats, pit: Floats, alpha: float) -> pl.DataFrame:
     """A row of scores for each forecast. `quantiles` has a column for each of `LEVELS`."""
     life = cases["life"]
-    truth, (low, median, high) = life - cases["time"], quantiles[:, :3].T
+    truth = life - cases["time"]
+    low, median, high = quantiles[:, :3].T
     capped = np.minimum(quantiles, CAP * life[:, None])
     miss = capped[:, 3:] - truth[:, None]
     columns = {
@@ -65,7 +66,8 @@ def age_only_quantiles(
     failed = ~np.isnan(lives)
     ends = np.where(failed, lives, last_seen)
     order = np.lexsort((~failed, ends))
-    ends, failed = ends[order], failed[order]
+    ends = ends[order]
+    failed = failed[order]
     survival = np.cumprod(1 - failed / np.arange(len(ends), 0, -1))
     survival[-1] = 0.0
 

@@ -55,21 +55,28 @@ def kolmogorov_smirnov(scores: Floats) -> Verdict | None:
     if len(scores) < LEAST_SCORES:
         return None
     statistic, p_value = stats.kstest(scores, "norm")
-    bias, spread = scores.mean(), scores.std()
+    bias = scores.mean()
+    spread = scores.std()
     # The two terms are about how far a shift and a stretch would each move the CDF.
-    shifted, stretched = 0.4 * abs(bias), 0.24 * abs(np.log(max(spread, 1e-12)))
+    shifted = 0.4 * abs(bias)
+    stretched = 0.24 * abs(np.log(max(spread, 1e-12)))
     if max(shifted, stretched) < statistic / 2:
-        fault, remedy = "Forecast errors are not spread as the model says", "look for outliers"
+        fault = "Forecast errors are not spread as the model says"
+        remedy = "look for outliers"
     elif shifted > stretched:
-        fault, remedy = f"Readings run {'above' if bias > 0 else 'below'} their forecasts", "fit again"
+        fault = f"Readings run {'above' if bias > 0 else 'below'} their forecasts"
+        remedy = "fit again"
     else:
-        fault, remedy = f"Forecast errors are {spread:.2g} times the size that the model says", "fit again"
+        fault = f"Forecast errors are {spread:.2g} times the size that the model says"
+        remedy = "fit again"
     return Verdict(float(statistic), float(p_value), "the kind 'auto'", f"{fault}, so {remedy}.")
 
 
 def correlogram(scores: Floats, owners: Indices) -> Correlogram:
     """rₖ = Σ zᵢzᵢ₊ₖ / Σ zᵢ², over the nₖ pairs within units, of variance nₖ/(n(n + 2)). z is centred."""
-    values, variances, n = [], [], len(scores)
+    values = []
+    variances = []
+    n = len(scores)
     if _usable(scores):
         centred = scores - scores.mean()
         for lag in range(1, min(_MOST_LAGS, n // 5) + 1):
@@ -112,7 +119,8 @@ def variance_against_step(scores: Floats, steps: Floats, lags: Correlogram) -> V
     from scipy import stats
 
     timed = steps > 0
-    squares, logs = scores[timed] ** 2, np.log(steps[timed])
+    squares = scores[timed] ** 2
+    logs = np.log(steps[timed])
     if not _usable(squares):
         return None
     if np.count_nonzero(np.abs(logs - np.median(logs)) > 0.1) >= max(4, len(logs) // 20):

@@ -2,17 +2,17 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import jax
 import numpy as np
 import polars as pl
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from ...kernels.failure import Direction, direction_sign
 from ...kernels.filter import initial_state
 from ...kernels.processes import Process, members_of
 from ...kernels.simulation.readings import simulate_readings
+from ..arrays import Floats
 from ..batching.backend import double_precision
 from ..data.fleet import Fleet
 from ..errors import InputError
@@ -64,10 +64,12 @@ def simulate_fleet(
         raise InputError(f"The number of units must be a whole number of at least 1, not {units!r}.")
     if threshold is not None and not np.isfinite(threshold):
         raise InputError(f"The threshold must be a finite number, not {threshold}.")
-    key, ages = key_from(seed), _ages(times, units, jitter, seed)
+    key = key_from(seed)
+    ages = _ages(times, units, jitter, seed)
     try:
         columns = {name: np.full(units, value, np.float64) for name, value in (covariates or {}).items()}
-        model, sign = model.at(columns) if columns else model, direction_sign(direction or model.direction)
+        model = model.at(columns) if columns else model
+        sign = direction_sign(direction or model.direction)
     except ValueError as error:
         raise InputError(f"Cannot simulate {units} units: {error}.") from None
     if model.shape not in ((), (1,), (units,)):
@@ -100,7 +102,7 @@ def simulate_fleet(
     return replace(fleet, notes=(note,)) if lost.any() else fleet
 
 
-def _ages(times: Any, units: int, jitter: float, seed: int) -> NDArray[np.float64]:
+def _ages(times: ArrayLike, units: int, jitter: float, seed: int) -> Floats:
     try:
         given = np.asarray(times, np.float64)
         ages = np.broadcast_to(given, (units, given.shape[-1]))

@@ -52,7 +52,8 @@ class Validation:
     def summary(self) -> str:
         """The verdict, and the comparison that is nearest its bound or furthest past it."""
         worst = self.table.sort(pl.col("gap") / pl.col("bound")).row(-1, named=True)
-        failed, total = (~self.table["passed"]).sum(), self.table.height
+        failed = (~self.table["passed"]).sum()
+        total = self.table.height
         verdict = f"FAILED: {failed} of {total} comparisons are outside"
         verdict = verdict if failed else f"Passed: all {total} comparisons are inside"
         return (
@@ -104,7 +105,8 @@ def validate(
         raise InputError(f"The number of paths must be a whole number of at least 1, not {n!r}.")
     if not 0 < confidence < 1:
         raise InputError(f"The confidence must be between 0 and 1, such as 0.999, not {confidence}.")
-    key, counts = key_from(seed), _step_counts(steps, model)
+    key = key_from(seed)
+    counts = _step_counts(steps, model)
     progress("Evaluating formulas", 0.0)
     if model is not None:
         cases = [_own_case(model, threshold, start, age, direction, horizon, formulas or {})]
@@ -114,10 +116,13 @@ def validate(
         cases = paper_study()
 
     pieces = -(-n // _PIECE)
-    size, runs, done = -(-n // pieces), len(cases) * len(counts) * pieces, 0
+    size = -(-n // pieces)
+    runs = len(cases) * len(counts) * pieces
+    done = 0
     comparisons = len(counts) * sum(len(case.formulas) for case in cases)
     bound = math.sqrt(math.log(2 * comparisons / (1 - confidence)) / (2 * size * pieces))
-    rows, curves = [], []
+    rows = []
+    curves = []
     for case in cases:
         times = _telling_times(case)
         expected = [_evaluate(formula, times) for formula in case.formulas]
@@ -130,8 +135,10 @@ def validate(
             for formula, truth, found in zip(case.formulas, expected, simulated, strict=True):
                 names = case.name, formula.outcome, formula.name, count
                 label = dict(zip(("case", "outcome", "formula", "steps"), names, strict=True))
-                gaps, limit = np.abs(found - truth), bound + formula.tolerance
-                gap, at = float(gaps.max()), float(times[gaps.argmax()])
+                gaps = np.abs(found - truth)
+                limit = bound + formula.tolerance
+                gap = float(gaps.max())
+                at = float(times[gaps.argmax()])
                 rows.append({**label, "gap": gap, "at": at, "bound": limit, "passed": gap <= limit})
                 curves.append(pl.DataFrame({**label, "time": times, "simulated": found, "expected": truth}))
     progress("Simulating", 1.0)
@@ -178,7 +185,8 @@ def _own_case(
         raise InputError("Wear that only grows crosses once, so it takes no horizon.")
     check_direction(direction)
     known = ["first-passage", "last-exit", "exit-delay"] + ([] if horizon is None else ["last-crossing"])
-    if unknown := set(formulas) - set(known):
+    unknown = set(formulas) - set(known)
+    if unknown:
         raise InputError(
             f"Formulas can be for {', '.join(known)}, not {unknown.pop()!r}; last-crossing needs a horizon."
         )

@@ -18,7 +18,12 @@ from ..data.sampling import spread_sample
 from ..errors import InputError
 
 _MOMENT_UNITS = 300
-_NARROW, _WIDE = 16, 128  # Units in a tile. Lanes share a narrow one, which wastes less on a few units.
+# Units in a tile. A batch of searches shares a narrow one, which wastes less on a few units.
+_NARROW = 16
+_WIDE = 128
+LARGEST = 1e100
+"""No model fits a larger reading."""
+
 SMALL = 256
 """Fleets of up to this many units, with up to this many readings each, are all padded to one shape."""
 
@@ -36,8 +41,10 @@ class Block(NamedTuple):
     folds: Float[Array, "tile unit"]
 
 
-def with_start(fleet: Fleet, start: float) -> Fleet:
-    """The fleet with the known level put first, at age 0. A reading that only repeats it is dropped."""
+def with_start(fleet: Fleet, start: float | None) -> Fleet:
+    """The fleet with any known level put first, at age 0. A reading that only repeats it is dropped."""
+    if start is None:
+        return fleet
     if len(fleet.times) and fleet.times.min() < 0:
         raise InputError(
             f"A known start is the level at age 0, but there is a reading at {fleet.times.min():g}."
@@ -53,7 +60,8 @@ def with_start(fleet: Fleet, start: float) -> Fleet:
 
 
 def covariate_matrix(fleet: Fleet, names: tuple[str, ...]) -> Floats:
-    if missing := [name for name in names if name not in fleet.covariates]:
+    missing = [name for name in names if name not in fleet.covariates]
+    if missing:
         raise InputError(
             f"The fleet has no covariate {missing[0]!r}. Read it with --covariate (in Python, covariates=)."
         )
@@ -89,7 +97,8 @@ def wild_readings(fleet: Fleet) -> list[str]:
     some = np.sort(some)
     if len(some) < 10:
         return []
-    low, high = some[1 + len(some) // 50], some[-2 - len(some) // 50]
+    low = some[1 + len(some) // 50]
+    high = some[-2 - len(some) // 50]
     return [
         f"Check the data: {_describe(fleet, row)}, while nearly all readings are from {low:g} to {high:g}. "
         "One such value can distort every unit's forecast, so remove it if it is a fault or means 'missing'."
@@ -130,22 +139,26 @@ def measure(fleet: Fleet, covariates: tuple[str, ...], devices: Devices) -> Scal
     youngest, oldest, has_zero = devices.greatest(
         [-fleet.times.min(initial=np.inf), fleet.times.max(initial=-np.inf), np.any(fleet.values == 0)]
     )
-    if len(fleet.values) and max(-fleet.values.min(), fleet.values.max()) > 1e100:
+    if len(fleet.values) and max(-fleet.values.min(), fleet.values.max()) > LARGEST:
         raise InputError(
             f"No model fits a value so large: {_describe(fleet, int(np.argmax(np.abs(fleet.values))))}."
         )
     x = covariate_matrix(fleet, covariates)[later > 0]
     centre = devices.total(x.sum(axis=0)) / units
     spread = np.sqrt(devices.total(((x - centre) ** 2).sum(axis=0)) / units)
-    if np.any(constant := spread <= 1e-12 * np.abs(centre)):
+    constant = spread <= 1e-12 * np.abs(centre)
+    if np.any(constant):
         raise InputError(
             f"The covariate {covariates[int(np.argmax(constant))]!r} is the same for every unit."
         )
 
     sample = spread_sample(fleet, _MOMENT_UNITS)
-    heads, tails, counts = sample.offsets[:-1], sample.offsets[1:] - 1, sample.lengths - 1
+    heads = sample.offsets[:-1]
+    tails = sample.offsets[1:] - 1
+    counts = sample.lengths - 1
     change, duration = (column[tails] - column[heads] for column in (sample.values, sample.times))
-    dt, dy = steps(sample, sample.times), steps(sample, sample.values)
+    dt = steps(sample, sample.times)
+    dy = steps(sample, sample.values)
     slope = np.divide(*devices.total([change.sum(), duration.sum()]))
     error = dy - dt * np.repeat(np.where(counts > 3, change / duration, slope), counts)
     logs = np.log(sample.values[sample.values > 0])
@@ -192,7 +205,8 @@ def lay_out(
     small = bool(np.all(devices.greatest([len(useful), lengths.max(initial=0)]) <= SMALL))
     classes = [useful] if small else [useful[members] for members in length_classes(lengths[useful])]
     shapes = devices.greatest([(len(units), lengths[units].max(initial=0)) for units in classes])
-    x, blocks = (covariate_matrix(fleet, covariates) - scales.centre) / scales.spread, []
+    x = (covariate_matrix(fleet, covariates) - scales.centre) / scales.spread
+    blocks = []
     for units, (count, length) in zip(classes, shapes.tolist(), strict=True):
         if not count:
             continue

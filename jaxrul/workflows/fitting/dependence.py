@@ -1,21 +1,17 @@
 """How far the parts of a system wear together: the intraclass correlation of their forecast errors."""
 
-from typing import Any
-
 import numpy as np
 import polars as pl
 
-from ...kernels.arrays import kernel
 from ...kernels.life.first import MOST_CORRELATION
-from ...kernels.processes import GrowingProcess, Process, bare, heaviest
-from ...kernels.processes.analogue import Analogue
-from ...kernels.readings import Readings
+from ...kernels.processes import GrowingProcess, Process, heaviest
 from ..arrays import Floats, Indices
 from ..data.fleet import Fleet
-from ..data.observed import ends, positions
-from ..data.rectangles import rectangles
+from ..data.observed import ends
 from ..data.stress import Exposure
 from ..tables import clock
+from .filtering import fleet_innovations
+from .growth import changes
 
 MOST_PARTS = 20_000
 _WINDOWS = 60  # Over all systems. Few systems are cut into more windows each, to have this many.
@@ -23,27 +19,16 @@ _OUTLYING = 4.0
 _SIGNIFICANT = 3.0  # Standard errors.
 
 
-@kernel
-def _innovations(model: Any, times: Floats, values: Floats, covariates: dict[str, Floats]) -> Any:
-    return model.at(covariates).innovations(Readings(times, values))
-
-
 def _errors(model: Process, fleet: Fleet) -> Floats:
     """Each reading's standardised forecast error, or NaN. The fleet's times are on the model's clock."""
-    member, errors = bare(heaviest(model)), np.full(len(fleet.times), np.nan)
-    if isinstance(member, GrowingProcess):  # It is straight and has no noise, so its steps will do.
-        (born, now), (first, last) = ends(fleet, fleet.times), ends(fleet, fleet.values)
-        steps = np.where(positions(fleet) > 0, np.diff(fleet.times, prepend=np.nan), np.nan)
-        with np.errstate(invalid="ignore", divide="ignore"):
-            rates = np.repeat((last - first) / (now - born), fleet.lengths)
-            errors = (np.diff(fleet.values, prepend=np.nan) - rates * steps) / np.sqrt(steps)
-            return errors / np.nanstd(errors)
-    member = member.replace(precedents=None) if isinstance(member, Analogue) else member
-    for units, *arrays in rectangles(fleet, member.covariates):
-        found = np.asarray(_innovations(member, *arrays))
-        unit, place = np.nonzero(np.arange(found.shape[1]) < fleet.lengths[units, None])
-        errors[fleet.offsets[units][unit] + place] = found[unit, place]
-    return errors
+    if not isinstance(heaviest(model), GrowingProcess):
+        return fleet_innovations(heaviest(model), fleet)
+    # It is straight and has no noise, so its steps will do.
+    elapsed, wear = (changes(fleet, column) for column in (fleet.times, fleet.values))
+    with np.errstate(invalid="ignore", divide="ignore"):
+        rates = np.diff(ends(fleet, fleet.values), axis=0) / np.diff(ends(fleet, fleet.times), axis=0)
+        errors = (wear - rates.repeat(fleet.lengths) * elapsed) / np.sqrt(elapsed)
+        return errors / np.nanstd(errors)
 
 
 def sampled_systems(fleet: Fleet) -> Fleet:
@@ -82,7 +67,8 @@ def intraclass_correlation(rows: pl.DataFrame) -> float | None:
 
     A life depends on wear over a long time, so errors are summed over windows as long as the data allow.
     """
-    time, error = pl.col("time"), pl.col("error")
+    time = pl.col("time")
+    error = pl.col("error")
     windows = max(2, -(-_WINDOWS // max(rows["system"].n_unique(), 1)))
     share = ((time - time.min()) / (time.max() - time.min())).over("system").fill_nan(1.0)
     rows = rows.with_columns(window=(share * windows).floor().clip(0, windows - 1))

@@ -30,14 +30,16 @@ def specimen_shapes(fleet: Fleet, kind: str, names: tuple[str, ...], stresses: F
         raise InputError(
             f"With one reading of each specimen, the kind is one of {', '.join(_KINDS)}; not {kind!r}."
         )
-    if (ages := len(np.unique(fleet.times))) < 2:
+    ages = len(np.unique(fleet.times))
+    if ages < 2:
         raise InputError(
             "Each unit has one reading, and all at the same age, so no rate of wear can be had. With dates, "
             "give --installed, since ages otherwise count from each unit's first reading."
         )
     if not np.ptp(fleet.values):
         raise InputError("Every specimen reads the same, so there is no wear to fit.")
-    if np.any(constant := np.ptp(stresses[fleet.times > 0], axis=0) == 0):
+    constant = np.ptp(stresses[fleet.times > 0], axis=0) == 0
+    if np.any(constant):
         raise InputError(
             f"The covariate {names[int(np.argmax(constant))]!r} is the same for every aged specimen."
         )
@@ -56,7 +58,8 @@ def specimen_shapes(fleet: Fleet, kind: str, names: tuple[str, ...], stresses: F
 
 def bounded(values: Floats, floor: float | None, ceiling: float | None) -> tuple[Floats, Floats]:
     """The readings within the gauge's range, and 1 or −1 for each that is at its upper or its lower end."""
-    low, high = -np.inf if floor is None else floor, np.inf if ceiling is None else ceiling
+    low = -np.inf if floor is None else floor
+    high = np.inf if ceiling is None else ceiling
     if not low < high:
         raise InputError(f"The gauge's floor must be a number below its ceiling; got {low:g} and {high:g}.")
     bounds = 1.0 * (values >= high) - (values <= low)

@@ -76,20 +76,29 @@ def to_normal_gamma(model: Wiener, state: State | None = None) -> NormalGamma:
     if not np.all(variance > 0):
         raise InputError("A model with a diffusion of 0 has no normal-gamma form.")
     if state is None:
-        dof, scale, mean, cov = model.dof, 1.0, model.drift, model.drift_cov
+        dof = model.dof
+        scale = 1.0
+        mean = model.drift
+        cov = model.drift_cov
     elif isinstance(state, State) and state.dof is not None:
-        dof, scale, mean, cov = state.dof, state.scale, state.drift, state.drift_spread
+        dof = state.dof
+        scale = state.scale
+        mean = state.drift
+        cov = state.drift_spread
     else:
         raise InputError("The state was not made by this model. Get one from kalman_filter.")
-    a, scale = np.asarray(dof, np.float64) / 2, np.asarray(scale, np.float64)
-    c, cov = np.atleast_1d(np.asarray(mean, np.float64))[..., 0], np.atleast_2d(np.asarray(cov))[..., 0, 0]
+    a = np.asarray(dof, np.float64) / 2
+    scale = np.asarray(scale, np.float64)
+    c = np.atleast_1d(np.asarray(mean, np.float64))[..., 0]
+    cov = np.atleast_2d(np.asarray(cov))[..., 0, 0]
     return NormalGamma(a, a * variance * scale, c[()], cov / variance)
 
 
 def fit_em(fleet: Fleet, plan: Plan, kind: str) -> Fit:
     """EM for a plan of `fit`, if the normal-gamma model is near enough to what the plan asks for."""
     _check_plan(plan, kind)
-    notes, power = [], plan.fixed.get("box_cox")
+    notes = []
+    power = plan.fixed.get("box_cox")
     if "noise" in plan.free:
         notes.append("EM fits no measurement noise, so noise is 0.")
     if "dof" not in plan.free:
@@ -134,17 +143,22 @@ def normal_gamma_em(
     so the answer depends on when it stops. The model has no direction: `fit(..., method="em")` adds it.
 
     Args:
+        fleet: The readings.
         box_cox: ν, which is held.
         start: The known level at age 0.
         initial: (a, b, c, d) to start from. By default they come from the units' slopes and scatter.
         steps: Take exactly this many. By default, stop when the relative changes add up to under 1e-4.
+
+    Returns:
+        A `Fit`, whose `trace` has the log-likelihood after each step.
     """
     check_fleet(fleet)
     if steps is not None and not (isinstance(steps, int | np.integer) and steps >= 1):
         raise InputError(f"steps must be a whole number of at least 1, not {steps!r}.")
     if start is not None:
         fleet = with_start(fleet.where(fleet.times != 0), start)
-    if box_cox is not None and (reason := box_cox_obstacle(fleet, box_cox)):
+    reason = box_cox is not None and box_cox_obstacle(fleet, box_cox)
+    if reason:
         raise InputError(reason)
     scales = measure(fleet, (), Devices())
     # Far from 1, y^ν would lose its digits beside the 1 that the transform subtracts from it.
@@ -178,7 +192,8 @@ def _checked(values: Sequence[Any]) -> list[Floats]:
         a, b, c, d = arrays = [np.asarray(value, np.float64) for value in values]
         sound = np.all((a > 0) & (b > 0) & (d >= 0) & np.isfinite(a + b + c + d))
     except (TypeError, ValueError):
-        sound, arrays = False, []
+        sound = False
+        arrays = []
     if not sound:
         raise InputError(f"(a, b, c, d) must be finite, with a and b above 0 and d at least 0; got {values}.")
     return arrays
@@ -198,9 +213,11 @@ def _summarise(fleet: Fleet, power: float | None, reference: float) -> _Paths:
     from scipy.special import boxcox
 
     fleet = fleet.select(fleet.lengths > 1)
-    count, heads = fleet.lengths - 1, fleet.offsets[:-1]
+    count = fleet.lengths - 1
+    heads = fleet.offsets[:-1]
     level = fleet.values if power is None else boxcox(fleet.values / reference, power)
-    dt, dx = steps(fleet, fleet.times), steps(fleet, level)
+    dt = steps(fleet, fleet.times)
+    dx = steps(fleet, level)
     starts = heads - np.arange(len(fleet))
     span = np.add.reduceat(dt, starts)
     slope = np.add.reduceat(dx, starts) / span
@@ -222,7 +239,8 @@ def _moments(paths: _Paths) -> NormalGamma:
 def _posterior(paths: _Paths, prior: NormalGamma) -> NormalGamma:
     """The paper's (20), with b* as a sum of squares, which does not cancel when d is small."""
     a, b, c, d = prior
-    shrink, gap = 1 / (1 + d * paths.span), paths.slope - c
+    shrink = 1 / (1 + d * paths.span)
+    gap = paths.slope - c
     misfit = paths.scatter + shrink * paths.span * gap**2
     return NormalGamma(a + paths.n / 2, b + misfit / 2, c + d * paths.span * shrink * gap, d * shrink)
 
@@ -230,7 +248,8 @@ def _posterior(paths: _Paths, prior: NormalGamma) -> NormalGamma:
 def _log_likelihood(paths: _Paths, prior: NormalGamma) -> float:
     from scipy.special import betaln, gammaln
 
-    half, b = paths.n / 2, _posterior(paths, prior).b
+    half = paths.n / 2
+    b = _posterior(paths, prior).b
     gammas = gammaln(half) - betaln(prior.a, half)
     terms = gammas - prior.a * np.log(b / prior.b) - half * np.log(b) - np.log1p(prior.d * paths.span) / 2
     return paths.constant + float(terms.sum())
@@ -254,7 +273,8 @@ def _step(paths: _Paths, prior: NormalGamma) -> NormalGamma:
 def _iterate(paths: _Paths, prior: NormalGamma, steps: int | None) -> tuple[NormalGamma, list[float], bool]:
     if not prior.d > 0:
         raise InputError("EM cannot move c or d from a start with d = 0. Start d above 0.")
-    trace, converged = [], False
+    trace = []
+    converged = False
     # Below this, a unit's variance is rounding error in its readings.
     least = 1e-24 * np.mean(paths.scatter / paths.n + paths.span * paths.slope**2)
     straight = paths.n.max() > 1 and np.all(paths.scatter <= least)
@@ -264,7 +284,8 @@ def _iterate(paths: _Paths, prior: NormalGamma, steps: int | None) -> tuple[Norm
                 "Some units' readings lie exactly on a line, so the likelihood has no maximum for EM to "
                 "find. Leave out any stuck sensor, or use the method 'gradient' without dof."
             )
-        before, prior = np.array(prior), _step(paths, prior)
+        before = np.array(prior)
+        prior = _step(paths, prior)
         trace.append(_log_likelihood(paths, prior))
         change = np.abs(prior - before) / np.maximum(np.abs(before), np.finfo(float).tiny)
         converged = bool(change.sum() < _TOLERANCE)

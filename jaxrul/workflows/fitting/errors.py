@@ -6,15 +6,17 @@ from ..arrays import Floats
 from ..batching.backend import double_precision
 from .objective import Outcome
 from .result import named_parameters
-from .search import Lane, Problem, build_model, lane_of, user_units
+from .search import Lane, Problem, build_model, outcome_at, user_units
 from .space import SPREADS
 
 
 @double_precision()
 def standard_errors(problem: Problem, lane: Lane, vector: Floats, outcome: Outcome) -> dict[str, float]:
     """Difference the gradient for the Hessian, and the reported parameters for the delta method."""
-    space, drift = lane.space, lane.space.layout.slices["drift"]
-    vector, steps = vector.copy(), np.zeros(len(vector))
+    space = lane.space
+    drift = lane.space.layout.slices["drift"]
+    vector = vector.copy()
+    steps = np.zeros(len(vector))
     slopes = space.vectors(space.coordinates(vector[None]))[1][0]
     for index, axis in enumerate(space.axes):
         at_zero = vector[index] == 0 and axis.name in SPREADS
@@ -39,7 +41,9 @@ def standard_errors(problem: Problem, lane: Lane, vector: Floats, outcome: Outco
         return {}
 
     reported = [
-        named_parameters(build_model(space, user_units(space, point, lane_of(outcomes, i)), problem.scales))
+        named_parameters(
+            build_model(space, user_units(space, point, outcome_at(outcomes, i)), problem.scales)
+        )
         for i, point in enumerate(nudged)
     ]
     errors = {}

@@ -1,6 +1,6 @@
 """How stress sets the pace of each unit's clock: cumulative exposure."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +9,10 @@ from jaxtyping import Array
 
 from ...kernels.arrays import kernel
 from ...kernels.filter import log_likelihood
-from ...kernels.parameters import Numbers
 from ...kernels.processes import Wiener
 from ...kernels.processes.effects import LogLinear
+from ...kernels.processes.shared import Growth
 from ...kernels.readings import Readings
-from ...kernels.trends import EXPONENT, RATE, Elementary, Power
 from ..arrays import Floats
 from ..batching.devices import Devices
 from ..batching.padding import standard_size
@@ -23,35 +22,36 @@ from ..data.sampling import spread_sample
 from ..data.stress import on_scale, stress_histories, with_laws
 from ..errors import InputError
 from .data import measure
+from .lbfgs import minimise
+from .space import Axes, Axis, held
 
 _MOST_UNITS = 1000
 _LEAST_SPREAD = 1e-4
-
-
-class _Bent(Elementary):
-    """(exp(rate·t^exponent) − 1)/rate: a line, a power, or an exponential that speeds up or levels off."""
-
-    exponent: Numbers = EXPONENT.field()
-    rate: Numbers = RATE.field()
-
-    def value(self, t: Array) -> Array:
-        aged = Power(self.exponent).value(t)
-        growth = self.rate * aged
-        small = jnp.abs(growth) < 1e-6
-        return aged * jnp.where(small, 1 + growth / 2, jnp.expm1(growth) / jnp.where(small, 1.0, growth))
-
-    def increment(self, t: Array, step: Array) -> Array:
-        return self.value(t + step) - self.value(t)
+_MOST_EFFECT = 8.0  # On the log of the pace, over one standard deviation of a stress.
+_TRENDS = {
+    "linear": (held("exponent", 1.0), held("rate", 0.0)),
+    "power": (Axis("exponent", (1.0,), 0.5, (np.exp(-2), np.exp(2)), True), held("rate", 0.0)),
+    # It starts next to a line, since at a rate of 0 it is a constant.
+    "exponential": (held("exponent", 0.0), Axis("rate", (0.01,), 1.0, (-20.0, 20.0))),
+}
 
 
 @kernel
-def _loss(theta: Any, steps: Any, stresses: Any, values: Any) -> tuple[Any, Any]:
-    """θ is the drift; the logs of its spread, the diffusion, the noise and the exponent; rate; effects."""
+def _loss(theta: Floats, steps: Floats, stresses: Floats, values: Floats) -> tuple[Array, Array]:
+    """θ is the wear by an exposure of 1, its spread, diffusion, noise, the trend's two, and the effects."""
 
-    def loss(theta: Any) -> Any:
-        times = jnp.cumsum(steps * jnp.exp(stresses @ theta[6:]), axis=1)
-        spread, diffusion, noise, exponent = jnp.exp(theta[1:5])
-        model = Wiener(theta[0], diffusion, spread**2, noise, _Bent(exponent, theta[5]))
+    def loss(theta: Array) -> Array:
+        wear, spread, diffusion, noise, exponent, rate, *effects = theta
+        times = jnp.cumsum(steps * jnp.exp(stresses @ jnp.stack(effects)), axis=1)
+        trend = Growth(exponent, rate)
+        size = trend.increment(jnp.zeros(()), jnp.ones(()))
+        model = Wiener(
+            wear / size,
+            jnp.hypot(diffusion, _LEAST_SPREAD),
+            (spread / size) ** 2,
+            jnp.hypot(noise, _LEAST_SPREAD),
+            trend,
+        )
         return -log_likelihood(model, Readings(times, values)).sum()
 
     return jax.value_and_grad(loss)(theta)
@@ -71,10 +71,12 @@ def stress_steps(
     fleet: Fleet, names: tuple[str, ...], laws: tuple[str, ...] | None, shape: tuple[int, int]
 ) -> StressSteps:
     times, values = rectangle(fleet, np.arange(len(fleet)), *shape)
-    steps, stresses = np.nan_to_num(np.diff(times, prepend=0.0)), np.zeros((*shape, len(names)))
+    steps = np.nan_to_num(np.diff(times, prepend=0.0))
+    stresses = np.zeros((*shape, len(names)))
     for unit, rows in enumerate(stress_histories(fleet, names) if names else ()):
         # Stress may be logged between readings, and then a step has its mean.
-        ages, own = np.append(0.0, rows[:, 0]), on_scale(rows[:, 1:], names, laws)
+        ages = np.append(0.0, rows[:, 0])
+        own = on_scale(rows[:, 1:], names, laws)
         sums = np.cumsum(np.vstack([0 * own[0], own * np.diff(ages)[:, None]]), axis=0)
         reached = np.column_stack([np.interp(np.nan_to_num(times[unit]), ages, one) for one in sums.T])
         taken = steps[unit] > 0
@@ -82,60 +84,54 @@ def stress_steps(
     weights = steps[..., None] / steps.sum()
     centre = np.sum(weights * stresses, axis=(0, 1))
     spread = np.sqrt(np.sum(weights * (stresses - centre) ** 2, axis=(0, 1)))
-    if np.any(constant := spread <= 1e-9 * np.abs(centre)):
+    constant = spread <= 1e-9 * np.abs(centre)
+    if np.any(constant):
         raise InputError(f"The covariate {names[int(np.argmax(constant))]!r} is the same at every reading.")
     stresses = np.where(steps[..., None] > 0, (stresses - centre) / spread, 0.0)
     return StressSteps(steps, stresses, values, centre, spread)
 
 
 def fit_exposure(
-    fleet: Fleet, names: tuple[str, ...], laws: tuple[str, ...] | None, bent: bool | None
+    fleet: Fleet, names: tuple[str, ...], laws: tuple[str, ...] | None, trends: list[str]
 ) -> LogLinear:
-    """The effect under which wear is likeliest, as a line in exposure or, if it is `bent`, a power.
+    """The effect under which wear is likeliest, as one of these trends in exposure.
 
-    Wear that bends by itself could pass for an effect of stress, so where `bent` is None, BIC decides
-    between those two and an exponential.
+    Wear that bends by itself could pass for an effect of stress, so BIC decides between them.
     """
-    from scipy import optimize
-
     if fleet.times.min(initial=0.0) < 0:
         raise InputError(f"Exposure adds up from age 0, but there is a reading at {fleet.times.min():g}.")
-    scales, sample = measure(fleet, (), Devices()), spread_sample(fleet, _MOST_UNITS)
+    scales = measure(fleet, (), Devices())
+    sample = spread_sample(fleet, _MOST_UNITS)
     shape = standard_size(len(sample), 4), standard_size(int(sample.lengths.max()))
-    steps, stresses, values, centre, spread = stress_steps(sample, names, laws, shape)
-    data = steps / scales.age, stresses, (values - np.nanmean(values)) / scales.rise
+    rows = stress_steps(sample, names, laws, shape)
+    steps = rows.steps / scales.age
+    values = (rows.values - np.nanmean(rows.values)) / scales.rise
+    wear = np.nansum(np.diff(values)) / steps[:, 1:].sum()
+    sizes = wear, wear / 5, scales.diffusion * scales.age**0.5 / scales.rise, scales.noise / scales.rise
+    variances = [Axis("size", (size,), abs(size) or 1.0) for size in sizes]
+    effects = [Axis(name, (0.0,), 0.5, (-_MOST_EFFECT, _MOST_EFFECT)) for name in names]
 
-    def search(start: Floats, bend: float, rate: float) -> Any:
-        def loss(theta: Floats) -> tuple[float, Floats]:
-            value, gradient = map(np.asarray, _loss(theta, *data))
-            return (float(value), gradient) if np.isfinite(gradient).all() else (1e300, 0 * theta)
+    def search(trend: str, near: Floats | None) -> tuple[float, Floats]:
+        """Half of the BIC, and the parameters. Those of a line are `near` to a curve's."""
+        axes = Axes([*variances, *_TRENDS[trend], *effects])
+        start = np.array([axis.starts[0] for axis in axes.axes])
+        if near is not None:
+            start[-len(names) :] = near[-len(names) :]
 
-        bounds = [
-            (None, None),
-            *[(np.log(_LEAST_SPREAD), 5.0)] * 3,
-            (-bend, bend),
-            (-rate, rate),
-            *[(-8.0, 8.0)] * len(names),
-        ]
-        return optimize.minimize(
-            loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options={"ftol": 1e-12}
-        )
+        def loss(thetas: Floats) -> tuple[Floats, Floats]:
+            vectors, slopes = axes.vectors(thetas)
+            value, gradient = _loss(vectors[0], steps, rows.stresses, values)
+            return np.array([value]), np.where(slopes != 0, gradient, 0.0) * slopes
 
-    drift = np.nansum(np.diff(data[2])) / data[0][:, 1:].sum()
-    sizes = np.array(
-        [abs(drift) / 5, scales.diffusion * scales.age**0.5 / scales.rise, scales.noise / scales.rise]
-    )
-    best = search(
-        np.concatenate([[drift], np.log(np.maximum(sizes, _LEAST_SPREAD)), np.zeros(2 + len(names))]),
-        0.0,
-        0.0,
-    )
-    if bent is not False:
-        curves = [search(best.x, 2.0, 0.0)] + ([] if bent else [search(best.x, 0.0, 20.0)])
-        curved = min(curves, key=lambda one: one.fun)
-        best = curved if bent or 2 * (best.fun - curved.fun) > np.log(scales.readings) else best
-    if not best.fun < 1e300:
+        found = minimise(loss, axes.coordinates(start[None]), 600, 1e-7)
+        penalty = 0.0 if trend == "linear" else np.log(scales.readings) / 2
+        return found.loss[0] + penalty, axes.vectors(found.point)[0][0]
+
+    line = search("linear", None)
+    fits = [line if trend == "linear" else search(trend, line[1]) for trend in trends]
+    loss, best = min(fits, key=lambda fit: fit[0])
+    if not np.isfinite(loss):
         raise InputError(
             "No effect of stress gives these readings a finite likelihood. Look for wild values."
         )
-    return with_laws(LogLinear(names, best.x[6:] / spread, centre), laws)
+    return with_laws(LogLinear(names, best[-len(names) :] / rows.spread, rows.centre), laws)

@@ -3,11 +3,12 @@
 Limits are at the levels of the units that failed, and above those of the rest. Each level has an error.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Floats, Mask
 
 _LEAST_IN_CLUSTER = 4
 
@@ -21,13 +22,13 @@ class Clusters(NamedTuple):
     sd: float
 
 
-def _standardised(levels: Floats, variances: Floats, failed: Any) -> tuple[Floats, Floats, float, float]:
+def _standardised(levels: Floats, variances: Floats, failed: Mask) -> tuple[Floats, Floats, float, float]:
     centre = levels[failed].mean()
     size = np.sqrt(levels[failed].var() + variances[failed].mean()) or 1e-9 * (abs(centre) or 1.0)
     return (levels - centre) / size, variances / size**2 + 1e-12, centre, size
 
 
-def _log_likelihoods(levels: Floats, variances: Floats, failed: Any, mean: float, sd: float) -> Floats:
+def _log_likelihoods(levels: Floats, variances: Floats, failed: Mask, mean: float, sd: float) -> Floats:
     from scipy.special import log_ndtr
 
     total = np.sqrt(sd**2 + variances)
@@ -35,13 +36,13 @@ def _log_likelihoods(levels: Floats, variances: Floats, failed: Any, mean: float
     return np.where(failed, -z * z / 2 - np.log(total), log_ndtr(-z))
 
 
-def _minimised(loss: Any, start: list[float]) -> Floats:
+def _minimised(loss: Callable[[Floats], float], start: list[float]) -> Floats:
     from scipy.optimize import minimize
 
     return minimize(loss, start, method="Nelder-Mead", options={"xatol": 1e-7, "fatol": 1e-12}).x
 
 
-def censored_normal(levels: Floats, variances: Floats, failed: Any) -> tuple[float, float]:
+def censored_normal(levels: Floats, variances: Floats, failed: Mask) -> tuple[float, float]:
     """The likeliest mean and standard deviation."""
     levels, variances, centre, size = _standardised(levels, variances, failed)
     mean, sd = _minimised(
@@ -50,14 +51,16 @@ def censored_normal(levels: Floats, variances: Floats, failed: Any) -> tuple[flo
     return centre + size * mean, size * abs(sd)
 
 
-def censored_clusters(levels: Floats, variances: Floats, failed: Any) -> Clusters | None:
+def censored_clusters(levels: Floats, variances: Floats, failed: Mask) -> Clusters | None:
     """The likeliest two normals, if they have two modes and beat one normal by more than BIC asks."""
     from scipy.special import expit, log_expit
 
-    if (count := int(failed.sum())) < 3 * _LEAST_IN_CLUSTER:
+    count = int(failed.sum())
+    if count < 3 * _LEAST_IN_CLUSTER:
         return None
     levels, variances, centre, size = _standardised(levels, variances, failed)
-    data, ended = (levels, variances, failed), levels[failed]
+    data = (levels, variances, failed)
+    ended = levels[failed]
     if not ended.min() < 0 < ended.max():
         return None
 

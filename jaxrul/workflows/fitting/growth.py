@@ -11,24 +11,23 @@ from ...kernels.processes import GROWTH_KINDS
 from ..arrays import Floats
 from ..batching.devices import Devices
 from ..data.fleet import Fleet
+from ..data.observed import positions
 from ..errors import InputError
 from .data import measure
 from .general import maximise
-from .result import Fit
+from .result import STOPPED_SHORT, Fit
 
 _MOST_NAMED = 3
 
 
-def _changes(fleet: Fleet, column: Floats) -> Floats:
+def changes(fleet: Fleet, column: Floats) -> Floats:
     """Each reading's change from its unit's reading before, and NaN for a first."""
-    changes = np.diff(column, prepend=np.nan)
-    changes[fleet.offsets[:-1][fleet.lengths > 0]] = np.nan
-    return changes
+    return np.where(positions(fleet) > 0, np.diff(column, prepend=np.nan), np.nan)
 
 
 def check_one_way(fleet: Fleet, kind: str, direction: Direction) -> None:
     """Refuse readings that go back."""
-    back = np.flatnonzero(direction_sign(direction) * _changes(fleet, fleet.values) < 0)
+    back = np.flatnonzero(direction_sign(direction) * changes(fleet, fleet.values) < 0)
     if not len(back):
         return
     units = np.searchsorted(fleet.offsets, back[:_MOST_NAMED], side="right") - 1
@@ -47,14 +46,17 @@ def check_one_way(fleet: Fleet, kind: str, direction: Direction) -> None:
 
 
 def fit_growth(fleet: Fleet, kind: str, free: Iterable[str], fixed: Mapping[str, Any]) -> Fit:
-    process, free = GROWTH_KINDS[kind], {free} if isinstance(free, str) else set(free)
-    if unknown := (free - {"drift_cov"}) | (set(fixed) - set(declared(process))) | (free & set(fixed)):
+    process = GROWTH_KINDS[kind]
+    free = set(free)
+    unknown = (free - {"drift_cov"}) | (set(fixed) - set(declared(process))) | (free & set(fixed))
+    if unknown:
         raise InputError(
             f"The kind {kind!r} frees drift_cov, or fixes {', '.join(declared(process))}; not {min(unknown)}."
         )
-    repeats = _changes(fleet, fleet.values) == 0
-    scales = measure(fleet := fleet.where(~repeats), (), Devices())
-    steps, wear = (_changes(fleet, column) for column in (fleet.times, fleet.values))
+    repeats = changes(fleet, fleet.values) == 0
+    fleet = fleet.where(~repeats)
+    scales = measure(fleet, (), Devices())
+    steps, wear = (changes(fleet, column) for column in (fleet.times, fleet.values))
     drift = np.nansum(wear) / np.nansum(steps)
     diffusion = np.sqrt(np.nanmean((wear - drift * steps) ** 2 / steps))
     if not diffusion > 1e-6 * abs(drift) * scales.step**0.5:
@@ -69,11 +71,7 @@ def fit_growth(fleet: Fleet, kind: str, free: Iterable[str], fixed: Mapping[str,
         raise InputError("A fixed parameter is one number, and a fixed drift has the sign of the wear.")
     model, likelihood, converged = maximise(start, fixed, fleet)
 
-    notes = (
-        []
-        if converged
-        else ["The search stopped short of a maximum. Try a simpler kind, or fix a parameter."]
-    )
+    notes = [] if converged else [STOPPED_SHORT]
     if repeats.any():
         notes.append(f"The fit joined {repeats.sum():,} steps that show no wear to the steps after them.")
     owners = np.repeat(np.arange(len(fleet)), fleet.lengths)

@@ -41,9 +41,11 @@ class Layout(eqx.Module):
     penalised: bool = eqx.field(static=True)
 
     def __init__(self, plans: list[Plan], penalised: bool = False) -> None:
-        self.template, self.k = plans[0].trend, term_count(plans[0].trend)
+        self.template = plans[0].trend
+        self.k = term_count(plans[0].trend)
         self.shapes = sum(map(len, shape_values(self.template)))
-        self.covariates, self.known_start = len(plans[0].covariates), plans[0].start is not None
+        self.covariates = len(plans[0].covariates)
+        self.known_start = plans[0].start is not None
         self.noise, self.dof, self.box_cox = (
             any(plan.uses(name) for plan in plans) for name in ("noise", "dof", "box_cox")
         )

@@ -1,21 +1,25 @@
-"""Many L-BFGS searches in step. Optax gives the directions, and each lane has its own line search.
+"""Many L-BFGS searches in step. Optax gives the directions, and each has its own line search.
 
-The loop is on the host, so the objective compiles once and alone, and a lane that meets NaN backs off
+The loop is on the host, so the objective compiles once and alone, and a search that meets NaN backs off
 or stops without being mistaken for one that converged.
 """
 
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
-from numpy.typing import NDArray
+from jaxtyping import Array, PyTree
 
 from ...kernels.arrays import kernel
-from ..arrays import Floats
+from ...kernels.parameters import Numbers
+from ..arrays import Floats, Mask
 from ..batching.padding import padded
+
+if TYPE_CHECKING:
+    import optax
 
 _LONGEST_STEP = 2.0
 _MOST_TRIALS = 14
@@ -24,35 +28,31 @@ _MOST_TRIALS = 14
 class Minimum(NamedTuple):
     point: Floats
     loss: Floats
-    converged: NDArray[np.bool_]
+    converged: Mask
 
 
-def _lbfgs() -> Any:
+def _lbfgs() -> "optax.GradientTransformation":
     import optax  # Only tracing needs it, and a run with a warm cache traces nothing.
 
     return optax.scale_by_lbfgs(memory_size=20)
 
 
 @kernel
-def _empty_memory(point: Any) -> list[Array]:
+def _empty_memory(point: Floats) -> list[Array]:
     return jax.tree.leaves(jax.vmap(_lbfgs().init)(point))
 
 
 @kernel
 def _directions(
-    memory: list[Array], point: Any, gradient: Any, moved: Any, fresh: Any
+    memory: list[Array], point: Numbers, gradient: Numbers, moved: Numbers, fresh: Numbers
 ) -> tuple[list[Array], Array]:
-    def lane(
-        memory: list[Array], point: Array, gradient: Array, moved: Array, fresh: Array
-    ) -> tuple[Any, Any]:
+    def one(memory: list[Array], point: Array, gradient: Array, moved: Array, fresh: Array) -> PyTree:
         memory = [jnp.where(fresh, jnp.zeros_like(leaf), leaf) for leaf in memory]
         state = jax.tree.unflatten(jax.tree.structure(_lbfgs().init(point)), memory)
         direction, after = _lbfgs().update(gradient, state, point)
-        return [
-            jnp.where(moved, new, old) for new, old in zip(jax.tree.leaves(after), memory, strict=True)
-        ], direction
+        return jax.tree.map(functools.partial(jnp.where, moved), jax.tree.leaves(after), memory), direction
 
-    return jax.vmap(lane)(memory, point, gradient, moved, fresh)
+    return jax.vmap(one)(memory, point, gradient, moved, fresh)
 
 
 def minimise(
@@ -63,9 +63,9 @@ def minimise(
     report: Callable[[float], None] | None = None,
     patience: int = 2,
 ) -> Minimum:
-    """Minimise each row of `point`. `function` gives all lanes' losses and gradients.
+    """Minimise each row of `point`. `function` gives every row's losses and gradients.
 
-    A lane has converged when its quadratic model promises less than `tolerance`, `patience` times running,
+    A search has converged when its quadratic model promises less than `tolerance`, `patience` times running,
     or when rounding stops even a steepest-descent search while little is promised.
     """
 
@@ -74,15 +74,19 @@ def minimise(
         sound = np.isfinite(loss) & np.isfinite(gradient).all(axis=1)
         return np.where(sound, loss, np.inf), np.where(sound[:, None], gradient, 0.0)
 
-    lanes, point = len(point), point.copy()
+    searches = len(point)
+    point = point.copy()
     loss, gradient = guarded(point)
     # So that few sizes are compiled.
-    shape = 8 if lanes <= 8 else 64 * -(-lanes // 64), 16 * -(-point.shape[1] // 16)
-    memory, direction = _empty_memory(np.zeros(shape)), np.zeros_like(point)
-    active, converged = np.isfinite(loss), np.zeros(lanes, bool)
-    moved, fresh = active.copy(), active.copy()
-    step, low, high, promise = np.zeros((4, lanes))
-    trials, calm = np.zeros((2, lanes), int)
+    shape = 8 if searches <= 8 else 64 * -(-searches // 64), 16 * -(-point.shape[1] // 16)
+    memory = _empty_memory(np.zeros(shape))
+    direction = np.zeros_like(point)
+    active = np.isfinite(loss)
+    converged = np.zeros(searches, bool)
+    moved = active.copy()
+    fresh = active.copy()
+    step, low, high, promise = np.zeros((4, searches))
+    trials, calm = np.zeros((2, searches), int)
 
     for count in range(most_steps):
         if moved.any():
@@ -90,7 +94,7 @@ def minimise(
             memory, found = _directions(
                 memory, *(padded(part, shape[0]) for part in (*widened, moved, fresh))
             )
-            direction[moved] = -np.asarray(found)[:lanes, : point.shape[1]][moved]
+            direction[moved] = -np.asarray(found)[:searches, : point.shape[1]][moved]
             gain = -np.sum(gradient * direction, axis=1)
             promise = np.where(moved & (~fresh | (count == 0)), np.abs(gain), promise)
             calm = np.where(
@@ -100,7 +104,9 @@ def minimise(
             active &= ~converged
             longest = _LONGEST_STEP / np.maximum(np.abs(direction).max(axis=1), 1e-300)
             step[moved] = np.minimum(longest, 1.0)[moved]
-            low[moved], high[moved], trials[moved] = 0.0, np.inf, 0
+            low[moved] = 0.0
+            high[moved] = np.inf
+            trials[moved] = 0
         if report:
             report(max(count / most_steps, float(np.mean(~active))))
         if not active.any():
@@ -117,8 +123,11 @@ def minimise(
         far = step * np.abs(direction).max(axis=1) >= _LONGEST_STEP
         trials += 1
         moved = active & fell & (flattened | far | (trials >= _MOST_TRIALS))
-        point[moved], loss[moved], gradient[moved] = trial[moved], new_loss[moved], new_gradient[moved]
-        low, high = np.where(fell, step, low), np.where(fell, high, step)
+        point[moved] = trial[moved]
+        loss[moved] = new_loss[moved]
+        gradient[moved] = new_gradient[moved]
+        low = np.where(fell, step, low)
+        high = np.where(fell, high, step)
         shorter = np.where(low > 0, (low + high) / 2, step * np.clip(parabola, 0.1, 0.5))
         step = np.where(np.isinf(high), 4 * step, shorter)
 

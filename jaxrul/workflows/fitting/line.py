@@ -21,7 +21,8 @@ def fit_line(fleet: Fleet) -> Fit:
     elapsed, change = (column[first + 1] - column[first] for column in (fleet.times, fleet.values))
     if change == 0:
         raise InputError("The only two readings are equal, so there is no rate of wear to extend.")
-    slope, scatter = change / elapsed, abs(change) / elapsed**0.5
+    slope = change / elapsed
+    scatter = abs(change) / elapsed**0.5
     # The trace of diffusion lets the filter follow later readings, none of which can be called unusual.
     usual = UsualSteps(slope, abs(slope), scatter, abs(change))
     model = Wiener(slope, 1e-6 * scatter, usual_steps=usual, basis=TWO_READINGS)

@@ -12,18 +12,17 @@ from ...kernels.trends import Linear, Power, parts
 from ..arrays import Floats
 from ..batching.devices import Devices
 from ..data.fleet import Fleet
-from ..data.observed import steps
+from ..data.observed import positions, steps
 from ..data.sampling import spread_sample
 from ..errors import InputError
 from ..progress import Progress
-from .data import box_cox_obstacle, lay_out, measure, with_start
+from .data import Block, box_cox_obstacle, lay_out, measure, with_start
 from .errors import standard_errors
-from .general import maximise
-from .layout import SCALARS, Layout
+from .layout import Layout
 from .lbfgs import minimise
 from .objective import LEAST_DIFFUSION
-from .plan import OPTIONAL, PARAMETERS, Plan
-from .result import Fit
+from .plan import Plan
+from .result import STOPPED_SHORT, Fit
 from .search import Lane, Problem, build_model, user_units
 from .space import Space
 
@@ -33,6 +32,9 @@ _PILOT_READINGS = 8_000
 _PILOT_UNITS = 30
 _PENALTIES = (0.0, 0.3, 3.0, 30.0)
 _FOLDS = 5
+_EXACT = (
+    "The readings lie exactly on the trend, so the likelihood has no maximum and intervals have no width."
+)
 
 
 def obstacle(fleet: Fleet, plan: Plan) -> str | None:
@@ -48,96 +50,76 @@ def obstacle(fleet: Fleet, plan: Plan) -> str | None:
 def fit_plan(
     fleet: Fleet, plan: Plan, kind: str, l1: Penalty, l2: Penalty, devices: Devices, progress: Progress
 ) -> Fit:
-    if others := {*plan.free, *plan.fixed} & set(OPTIONAL) - {"drift_cov", *SCALARS}:
-        return _fit_others(fleet, plan, others, kind, progress)
-    if plan.start is not None:
-        fleet = with_start(fleet, plan.start)
-        if not plan.uses("noise"):  # The filter skips a reading at a zero step that has no noise.
-            keep = fleet.times > 0
-            keep[fleet.offsets[:-1]] = True
-            fleet = fleet.where(keep)
+    fleet = with_start(fleet, plan.start)
+    if plan.start is not None and not plan.uses("noise"):
+        # The filter skips a reading at a zero step that has no noise.
+        fleet = fleet.where((fleet.times > 0) | (positions(fleet) == 0))
     reason = obstacle(fleet, plan)
     if devices.total(reason is not None):
         raise InputError(reason or "Another process has readings that this kind cannot take.")
     scales = measure(fleet, plan.covariates, devices)
-    layout = Layout([plan], penalised=l1 != 0)
-    space = Space(plan, layout, scales)
-
-    report = functools.partial(progress, f"Fitting {kind}")
-    folds = (np.cumsum(fleet.lengths > 1) % _FOLDS).astype(float)
-    width, curved = 16 if layout.shapes > 1 else 4, not isinstance(plan.trend, Linear)
-    problem = Problem(
-        lay_out(fleet, plan.covariates, scales, devices, folds, plan.uses("box_cox")), scales, devices, width
-    )
-    # Several starts on a large fleet would be costly, so they run on a sample.
-    sampled = max(_PILOT_UNITS * width // 4, _PILOT_READINGS * scales.units // scales.readings)
-    pilot = problem
-    if scales.units > 4 * sampled:
-        sample = spread_sample(fleet, sampled)
-        folds = (np.arange(len(sample)) % _FOLDS).astype(float)
-        blocks = lay_out(sample, plan.covariates, scales, devices, folds)
-        readings = int(devices.total(len(sample.times) - len(sample)))
-        pilot = replace(problem, blocks=blocks, scales=replace(scales, readings=readings))
-        problem = replace(problem, width=1)
+    space = Space(plan, Layout([plan], penalised=l1 != 0), scales)
+    problem, pilot = _problems(fleet, space, scales, devices)
 
     lane = Lane(space, l1=0.0 if l1 == "cv" else l1, l2=0.0 if l2 == "cv" else l2)
-    if not (curved or plan.free or plan.covariates or plan.fixed or l1 or l2):
-        theta, converged = _plain_optimum(fleet, space, scales, devices), True
+    if isinstance(plan.trend, Linear) and not (plan.free or plan.covariates or plan.fixed or l1 or l2):
+        theta = _plain_optimum(fleet, space, scales, devices)
+        converged = True
     else:
+        report = functools.partial(progress, f"Fitting {kind}")
         found = pilot.search(lane, report, 1e-9 if pilot is problem else 1e-3)
         if "cv" in (l1, l2):
             lane = _cross_validate(pilot, lane, found.point[0], l1, l2, progress)
             found = pilot.search(lane, report)
         if pilot is not problem:
             found = problem.polish(lane, pilot, found.point[0], report)
-        theta, converged = found.point[0], bool(found.converged[0])
+        theta = found.point[0]
+        converged = bool(found.converged[0])
 
-    vector, outcome = problem.settle(lane, theta, 0.3)
+    vector, outcome = problem.settle(lane, theta)
     if not np.isfinite(outcome.log_likelihood):
         raise InputError(
             f"The kind {kind!r} gives these readings no finite likelihood. Look for wild values."
         )
-    notes = _boundary_notes(space, vector)
-    p = layout.split(vector)
-    if "diffusion" not in plan.fixed and np.hypot(p["diffusion"][0], p["noise"][0]) < 10 * LEAST_DIFFUSION:
-        converged = False
-        notes = [
-            "The readings lie exactly on the trend, so the likelihood has no maximum "
-            "and intervals have no width."
-        ]
-    elif not converged:
-        notes.append("The search stopped short of a maximum. Try a simpler kind, or fix a parameter.")
+    pieces = space.layout.split(vector)
+    scatter = np.hypot(pieces["diffusion"][0], pieces["noise"][0])
+    exact = "diffusion" not in plan.fixed and scatter < 10 * LEAST_DIFFUSION
     return Fit(
         model=build_model(space, user_units(space, vector, outcome), scales),
         kind=kind,
         log_likelihood=float(outcome.log_likelihood),
-        converged=converged,
+        converged=converged and not exact,
         n_parameters=space.n_parameters,
         n_units=scales.units,
         n_readings=scales.readings,
-        notes=tuple(notes),
+        notes=(_EXACT,) if exact else _boundary_notes(space, vector) + (STOPPED_SHORT,) * (not converged),
         penalties=(lane.l1, lane.l2),
         _errors=functools.partial(standard_errors, problem, lane, vector, outcome),
     )
 
 
-def _fit_others(fleet: Fleet, plan: Plan, others: set[str], kind: str, progress: Progress) -> Fit:
-    """Fit without the parameters that the fast likelihood lacks, and go on by the general route."""
-    fixed = {name: value for name, value in plan.fixed.items() if name not in others}
-    first = fit_plan(
-        fleet, replace(plan, free=plan.free - others, fixed=fixed), kind, 0, 0, Devices(), progress
-    )
-    scales = measure(fleet, plan.covariates, Devices())
-    starts = {name: one.search(scales).starts[0] for name, one in PARAMETERS.items() if one.search}
-    start = first.model.replace(**{name: plan.fixed.get(name, starts[name]) for name in others})
-    model, likelihood, converged = maximise(start, {*plan.fixed, "start"}, fleet)
-    count = first.n_parameters + len(others & plan.free)
-    return Fit(model, kind, likelihood, converged, count, first.n_units, first.n_readings)
+def _problems(fleet: Fleet, space: Space, scales: Scales, devices: Devices) -> tuple[Problem, Problem]:
+    """The fleet's, and that on which several starts are tried: the same, or for a large fleet a sample's."""
+
+    def blocks(some: Fleet) -> tuple[Block, ...]:
+        folds = (np.cumsum(some.lengths > 1) % _FOLDS).astype(float)
+        return lay_out(some, space.plan.covariates, scales, devices, folds, space.plan.uses("box_cox"))
+
+    starts = 16 if space.layout.shapes > 1 else 4
+    sampled = max(_PILOT_UNITS * starts // 4, _PILOT_READINGS * scales.units // scales.readings)
+    if scales.units <= 4 * sampled:
+        problem = Problem(blocks(fleet), scales, devices, starts)
+        return problem, problem
+    sample = spread_sample(fleet, sampled)
+    readings = int(devices.total(len(sample.times) - len(sample)))
+    pilot = Problem(blocks(sample), replace(scales, readings=readings), devices, starts)
+    return Problem(blocks(fleet), scales, devices, 1), pilot
 
 
 def _plain_optimum(fleet: Fleet, space: Space, scales: Scales, devices: Devices) -> Floats:
     """The closed form: drift = ΣΔx / ΣΔt, and σ² = the mean of (Δx − drift·Δt)² / Δt."""
-    dt, dx = steps(fleet, fleet.times), steps(fleet, fleet.values)
+    dt = steps(fleet, fleet.times)
+    dx = steps(fleet, fleet.values)
     drift = np.divide(*devices.total([dx.sum(), dt.sum()]))
     variance = devices.total(np.sum((dx - drift * dt) ** 2 / dt)) / scales.readings
     vector = np.array([axis.starts[0] for axis in space.axes])
@@ -162,8 +144,9 @@ def _cross_validate(
     return Lane(lane.space, l1=best[0], l2=best[1])
 
 
-def _boundary_notes(space: Space, vector: Floats) -> list[str]:
-    p, notes = space.layout.split(vector), []
+def _boundary_notes(space: Space, vector: Floats) -> tuple[str, ...]:
+    p = space.layout.split(vector)
+    notes = []
     for name, piece in (("drift_cov", "drift_root"), ("diffusion", "diffusion"), ("noise", "noise")):
         free = space.axes[space.layout.slices[piece].start].free
         if free and not p[piece].any():
@@ -177,4 +160,4 @@ def _boundary_notes(space: Space, vector: Floats) -> list[str]:
                 else f"{axis.name} is at the end of the range searched, {value:.4g}. The fit may be "
                 "following a single jump, so backtest it before trusting its forecasts."
             )
-    return notes
+    return tuple(notes)

@@ -101,10 +101,10 @@ def _sums(
         )
 
     def visit(index: Array, carry: tuple[Belief, Sums]) -> tuple[Belief, Sums]:
-        (belief, sums), (age, step, value) = (
-            carry,
-            (block.ages[index], block.steps[index], block.values[index]),
-        )
+        belief, sums = carry
+        age = block.ages[index]
+        step = block.steps[index]
+        value = block.values[index]
         growth = [term * per_term[j] for j, term in enumerate(increments(trend, age, step))]
         present = ~jnp.isnan(value)
         belief, seen = absorb(
@@ -124,7 +124,8 @@ def _sums(
         )
         return belief._replace(drift=[]), sums
 
-    zero, terms = jnp.zeros_like(block.first), range(layout.k)
+    zero = jnp.zeros_like(block.first)
+    terms = range(layout.k)
     first = level(block.first)
     belief = Belief(first, [], zero if layout.known_start else zero + noise_var, [zero for _ in terms], None)
     empty = Sums(zero, [zero for _ in terms], [[zero] * (i + 1) for i in terms], zero)
@@ -133,7 +134,7 @@ def _sums(
 
 
 def _sums_and_slopes(
-    layout: Layout, sizes: Sizes, block: Block, lane: "_Lane", setting: Setting
+    layout: Layout, sizes: Sizes, block: Block, lane: "_Unpacked", setting: Setting
 ) -> tuple[Sums, Sums]:
     """A tile's sums, and on a first axis their slopes in each parameter that the filter sees."""
     flat, unravel = jax.flatten_util.ravel_pytree(lane.inner)
@@ -152,9 +153,11 @@ def _integrate_drift(sums: Sums, root: Array) -> Sums:
     terms = range(len(fy))
     for column in terms:
         direction = [root[i, column] for i in terms]
-        pull, along = [dot(row, direction) for row in ff], dot(fy, direction)
+        pull = [dot(row, direction) for row in ff]
+        along = dot(fy, direction)
         spread = 1 + dot(pull, direction)
-        yy, log_det = yy - along**2 / spread, log_det + fast_log(spread)
+        yy = yy - along**2 / spread
+        log_det = log_det + fast_log(spread)
         fy = [fy[i] - pull[i] * along / spread for i in terms]
         ff = [[ff[i][j] - pull[i] * pull[j] / spread for j in terms] for i in terms]
     return Sums(yy, fy, ff, log_det)
@@ -192,7 +195,7 @@ def _best_drift(layout: Layout, sums: Sums, weights: Array, setting: Setting) ->
     return jax.lax.fori_loop(0, 500, sweep, drift) if layout.penalised else drift, precision
 
 
-class _Lane(NamedTuple):
+class _Unpacked(NamedTuple):
     """One parameter vector, taken apart."""
 
     scaled: dict[str, Array]
@@ -203,7 +206,7 @@ class _Lane(NamedTuple):
     inner: dict[str, Array]  # What the filter sees.
 
 
-def _unpack(layout: Layout, sizes: Sizes, vector: Array, setting: Setting) -> _Lane:
+def _unpack(layout: Layout, sizes: Sizes, vector: Array, setting: Setting) -> _Unpacked:
     raw = layout.split(vector)
     power = jnp.where(setting.use_box_cox, raw["box_cox"][0], 1.0)
     per_level = sizes.typical ** (1 - power) / sizes.rise
@@ -224,7 +227,7 @@ def _unpack(layout: Layout, sizes: Sizes, vector: Array, setting: Setting) -> _L
         inner["noise_share"] = noise_var / total_var
     if layout.box_cox:
         inner["box_cox"] = power
-    return _Lane(p, to_scaled, power, term_sizes, total_var, inner)
+    return _Unpacked(p, to_scaled, power, term_sizes, total_var, inner)
 
 
 def _loss(
@@ -233,11 +236,15 @@ def _loss(
     p, to_scaled, power, term_sizes, total_var, inner = _unpack(layout, sizes, vector, setting)
     # The sums enter as their own linearisation, so that a reverse pass stops short of the filter.
     flat = jax.flatten_util.ravel_pytree(inner)[0]
-    change, growth = flat - jax.lax.stop_gradient(flat), jax.lax.stop_gradient(term_sizes) / term_sizes
+    change = flat - jax.lax.stop_gradient(flat)
+    growth = jax.lax.stop_gradient(term_sizes) / term_sizes
     sums = jax.tree.map(
         lambda value, slope: value + sum(change[i] * slope[i] for i in range(flat.size)), *filtered
     )
-    n, log_values, covariates, folds = units.lengths, units.log_values, units.covariates, units.folds
+    n = units.lengths
+    log_values = units.log_values
+    covariates = units.covariates
+    folds = units.folds
 
     speed = jnp.exp(jnp.sum(covariates * p["effect"], axis=-1))
     sums = Sums(
@@ -252,7 +259,8 @@ def _loss(
     sums = _integrate_drift(sums, layout.root(p["drift_root"]))
 
     # At its optimum the mean drift adds nothing to the gradient, so it is found outside the derivative.
-    used, dof = folds != setting.held_out, p["dof"][0]
+    used = folds != setting.held_out
+    dof = p["dof"][0]
     still, still_dof = jax.lax.stop_gradient((sums, dof))
     best = _best_drift(layout, still, used.astype(float), setting)
     if layout.dof:

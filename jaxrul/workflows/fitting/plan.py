@@ -13,7 +13,7 @@ from ...kernels.trends import Elementary, Exponential, Linear, Power, Sigmoid, p
 from ..errors import InputError
 
 PARAMETERS = declared(Wiener)
-OPTIONAL = tuple(name for name, one in PARAMETERS.items() if one.search and name != "diffusion")
+OPTIONAL = ("drift_cov", "noise", "dof", "box_cox")
 _LINEAR = ("drift_cov", "noise")
 _KINDS: dict[str, tuple[tuple[Any, ...], tuple[str, ...]]] = {
     "plain": ((Linear(),), ()),
@@ -76,14 +76,17 @@ def make_plans(
     if kind not in _KINDS:
         raise InputError(f"There is no kind {kind!r}. Choose from {', '.join(KINDS)}.")
     trends, estimated = _KINDS[kind]
-    free = {free} if isinstance(free, str) else set(free)
-    if unknown := free - set(OPTIONAL):
+    free = set(free)
+    unknown = free - set(OPTIONAL)
+    if unknown:
         raise InputError(f"Cannot free {unknown.pop()!r}. Choose from {', '.join(OPTIONAL)}.")
-    if both := free & set(fixed):
+    both = free & set(fixed)
+    if both:
         raise InputError(f"{both.pop()} cannot be both free and fixed.")
     if start is not None and not np.isfinite(start):
         raise InputError(f"The start must be a finite level, not {start}.")
-    plans, known = [], []
+    plans = []
+    known = []
     for candidate in trends if trend is None else (trend,):
         names = ["drift", "diffusion", *OPTIONAL, *(name for own in shape_names(candidate) for name in own)]
         known += [name for name in names if name not in known]

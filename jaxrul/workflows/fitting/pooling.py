@@ -1,6 +1,6 @@
 """Partial pooling of groups' mean rates: a normal hierarchical model, integrated over its spread."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -10,6 +10,7 @@ _SIGNIFICANCE = 0.05
 _PRIOR_SPREAD = 0.5  # The scale of the half-normal prior on the spread between groups, over the mean rate.
 _SPREADS = 2.5 * np.linspace(0.0, 1.0, 201)[1:] ** 2
 _ROUNDS = 8
+_LOG_RANGE = 9.0  # Of the spread within groups.
 
 
 class Pooled(NamedTuple):
@@ -43,11 +44,11 @@ def _pooled(rates: Floats, variances: Floats, groups: Indices, means: Floats, di
     """One round, in which these group means set the units' weights."""
     weights = _weights(rates, variances, groups, means)
     precisions, totals = (np.bincount(groups, one).astype(np.float64) for one in (weights, weights * rates))
-    chances, centres, centre_variances = _hyperposterior(totals / precisions, 1 / precisions)
-    means, errors = _posterior(chances, centres, centre_variances, totals, precisions)
+    probabilities, centres, centre_variances = _hyperposterior(totals / precisions, 1 / precisions)
+    means, errors = _posterior(probabilities, centres, centre_variances, totals, precisions)
 
-    mean = float(chances @ centres)
-    new_variance = float(chances @ (_SPREADS**2 + centre_variances + (centres - mean) ** 2))
+    mean = float(probabilities @ centres)
+    new_variance = float(probabilities @ (_SPREADS**2 + centre_variances + (centres - mean) ** 2))
     left = np.maximum(precisions[groups] - weights, 0.0) + 1 / new_variance
     others = (totals[groups] - weights * rates + mean / new_variance) / left
     return Pooled(mean, means, errors, new_variance, others, 1 / left, differ)
@@ -68,16 +69,21 @@ def _weights(rates: Floats, variances: Floats, groups: Indices, means: Floats) -
     def excess(log_spread: float) -> float:
         return _residual_squares(rates, weights(log_spread), groups) - (len(rates) - len(means))
 
-    root: Any = -9.0 if excess(-9.0) <= 0 else 9.0 if excess(9.0) >= 0 else brentq(excess, -9.0, 9.0)
-    return weights(root)
+    if excess(-_LOG_RANGE) <= 0:
+        return weights(-_LOG_RANGE)
+    return weights(
+        _LOG_RANGE if excess(_LOG_RANGE) >= 0 else cast(float, brentq(excess, -_LOG_RANGE, _LOG_RANGE))
+    )
 
 
 def _differ(rates: Floats, weights: Floats, groups: Indices) -> bool:
     from scipy.special import fdtrc
 
-    if not (between := int(groups.max())):
+    between = int(groups.max())
+    if not between:
         return False
-    within, freedom = _residual_squares(rates, weights, groups), len(rates) - between - 1
+    within = _residual_squares(rates, weights, groups)
+    freedom = len(rates) - between - 1
     explained = _residual_squares(rates, weights, 0 * groups) - within
     return bool(fdtrc(between, freedom, explained / between / max(within / freedom, 1e-12)) < _SIGNIFICANCE)
 
@@ -89,16 +95,16 @@ def _hyperposterior(means: Floats, variances: Floats) -> tuple[Floats, Floats, F
     centres = precisions @ means / total
     misfit = np.sum(precisions * (means - centres[:, None]) ** 2 - np.log(precisions), axis=1) + np.log(total)
     logs = -(misfit + (_SPREADS / _PRIOR_SPREAD) ** 2) / 2 + np.log(np.gradient(_SPREADS))
-    chances = np.exp(logs - logs.max())
-    return chances / chances.sum(), centres, 1 / total
+    probabilities = np.exp(logs - logs.max())
+    return probabilities / probabilities.sum(), centres, 1 / total
 
 
 def _posterior(
-    chances: Floats, centres: Floats, centre_variances: Floats, totals: Floats, precisions: Floats
+    probabilities: Floats, centres: Floats, centre_variances: Floats, totals: Floats, precisions: Floats
 ) -> tuple[Floats, Floats]:
     """The mean and variance of each group's rate."""
     prior = 1 / _SPREADS[:, None] ** 2
     means = (totals + prior * centres[:, None]) / (precisions + prior)
     variances = 1 / (precisions + prior) + (prior / (precisions + prior)) ** 2 * centre_variances[:, None]
-    mean = chances @ means
-    return mean, chances @ (variances + (means - mean) ** 2)
+    mean = probabilities @ means
+    return mean, probabilities @ (variances + (means - mean) ** 2)

@@ -5,7 +5,7 @@ the effect of stress, the start and the variances are all functions of one stand
 states their prior. Levels are scaled so that wear goes up by about 1, and exposures to end at 1.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from ...kernels.processes import Wiener
 from ...kernels.processes.shared import Growth
 from ...kernels.trends import Elementary, increments
 from ...kernels.vectorised import fast_log
+from ..arrays import Floats, Mask
 from .transients import before_onset, run_in
 
 PARAMETERS = 11
@@ -34,23 +35,23 @@ _LEAST_SCATTER = 1e-4  # It keeps the likelihood finite for readings that lie ex
 class Form(NamedTuple):
     """Which of the model's parts are on. They are arrays, so that all shapes share compiled programs."""
 
-    power: Any
-    exponential: Any
-    run_in: Any
-    late_onset: Any
-    fanning: Any  # Whether units differ in their rates.
-    own_clocks: Any  # Whether they also differ in the speed of their clocks.
-    unknown_start: Any  # Otherwise the mean start is 0.
-    start_range: Any  # The scale of the prior on the start and its spread. At 0, every unit starts at 0.
+    power: Mask
+    exponential: Mask
+    run_in: Mask
+    late_onset: Mask
+    fanning: Mask  # Whether units differ in their rates.
+    own_clocks: Mask  # Whether they also differ in the speed of their clocks.
+    unknown_start: Mask  # Otherwise the mean start is 0.
+    start_range: Numbers  # The scale of the prior on the start and its spread. At 0, every unit starts at 0.
 
 
 class Design(NamedTuple):
     """The scaled readings. Padding has NaN values and steps of 0."""
 
-    steps: Any  # (unit, reading): the age since the reading before, or since 0.
-    stresses: Any  # (unit, reading, covariate): standardised, over each step.
-    values: Any
-    bounds: Any  # 1 where the true reading is at least the value, −1 where it is at most that, or else 0.
+    steps: Floats  # (unit, reading): the age since the reading before, or since 0.
+    stresses: Floats  # (unit, reading, covariate): standardised, over each step.
+    values: Floats
+    bounds: Floats  # 1 where the true reading is at least the value, −1 where it is at most that, or else 0.
 
 
 class _FirstPhase(Elementary):
@@ -71,7 +72,7 @@ class Population(NamedTuple):
     clock_sd: Array  # Of the log of the speed of a unit's own clock.
 
 
-def population(z: Array, form: Form) -> Population:
+def population(z: Array | Floats, form: Form) -> Population:
     """The population at a vector, or at each row of several."""
     start, wear, shape, steady, *spreads, correlation = jnp.moveaxis(z[..., :PARAMETERS], -1, 0)
     medians = 0.1, 0.1, 0.1, 0.02, 0.02, 0.03  # Each is log-normal, and known only to a factor of about 20.
@@ -84,9 +85,11 @@ def population(z: Array, form: Form) -> Population:
     first_phase = _FirstPhase(time, jnp.where(form.late_onset, jnp.ones_like(time), 0.0))
 
     # Wear by an exposure of 1 is split between the phases. The steady part may be slight, but goes forward.
-    two_phases, total = form.run_in | form.late_onset, 3 * wear
+    two_phases = form.run_in | form.late_onset
+    total = 3 * wear
     steady = jnp.where(two_phases, -log_ndtr(-steady), total)
-    early, early_sd = total - steady, jnp.where(two_phases, early_sd, 0.0)
+    early = total - steady
+    early_sd = jnp.where(two_phases, early_sd, 0.0)
     correlation = jnp.tanh(correlation)
     # Rows are the steady and the early wear. Columns are the mean, and two independent causes of spread.
     first = jnp.stack([steady, steady_sd, 0 * steady], axis=-1)
@@ -107,10 +110,10 @@ def population(z: Array, form: Form) -> Population:
     return Population(model, start, form.start_range * start_sd, jnp.where(form.own_clocks, clock_sd, 0.0))
 
 
-def exposures(z: Array, design: Design) -> Array:
+def exposures(z: Array | Floats, design: Design) -> Array:
     """Each reading's exposure, as an age at the mean stress."""
-    paces = jnp.exp(jnp.sum(design.stresses * (EFFECT_SD * z[PARAMETERS:]), axis=-1))
-    return jnp.cumsum(design.steps * paces, axis=1)
+    accelerations = jnp.exp(jnp.sum(design.stresses * (EFFECT_SD * z[PARAMETERS:]), axis=-1))
+    return jnp.cumsum(design.steps * accelerations, axis=1)
 
 
 def _specimens_log_likelihood(units: Population, ages: Array, design: Design) -> Array:
@@ -124,12 +127,13 @@ def _specimens_log_likelihood(units: Population, ages: Array, design: Design) ->
     return jnp.sum(jnp.where(jnp.isnan(design.values), 0.0, each))
 
 
-def _filtered(units: Population, ages: Array, values: Array, guess: Array) -> tuple[Array, Array]:
+def _filtered(units: Population, ages: Array, values: Numbers, guess: Array) -> tuple[Array, Array]:
     """The Kalman filter, with the log of a unit's clock speed as a third term, linearised at a guess.
 
     Rows of `guess` are each unit's two drifts and that log. Returns a better guess, and the log-likelihood.
     """
-    model, ages = units.model, jnp.pad(ages.T, [(1, 0), (0, 0)])
+    model = units.model
+    ages = jnp.pad(ages.T, [(1, 0), (0, 0)])
     own_ages = ages * jnp.exp(guess[2])
     steady, early = (jax.jvp(term.value, (own_ages,), (own_ages,)) for term in model.trend.terms)
     clock = guess[0] * steady[1] + guess[1] * early[1]
@@ -146,7 +150,8 @@ def _filtered(units: Population, ages: Array, values: Array, guess: Array) -> tu
 
     def visit(belief: Belief, reading: tuple[list[Array], Array, Array]) -> tuple[Belief, Array]:
         growth, step, value = reading
-        present, value = ~jnp.isnan(value), jnp.nan_to_num(value)
+        present = ~jnp.isnan(value)
+        value = jnp.nan_to_num(value)
         belief, seen = absorb(belief, growth, model.diffusion**2 * step, model.noise**2, value, present)
         return belief, seen.error**2 * seen.precision + fast_log(seen.variance)
 
@@ -156,7 +161,7 @@ def _filtered(units: Population, ages: Array, values: Array, guess: Array) -> tu
     return jnp.stack([last.drift[0], last.drift[1], log_speed]), -(deviances.sum() + constant) / 2
 
 
-def _histories_log_likelihood(units: Population, ages: Array, values: Array, own_clocks: Array) -> Array:
+def _histories_log_likelihood(units: Population, ages: Array, values: Floats, own_clocks: Mask) -> Array:
     """Each unit's clock is integrated out around its own best value (Lindstrom and Bates 1990)."""
     fixed = frozen((units, ages, values))
     guess = jnp.append(fixed[0].model.drift, 0.0)[:, None] + jnp.zeros(len(ages))
@@ -165,8 +170,9 @@ def _histories_log_likelihood(units: Population, ages: Array, values: Array, own
     return _filtered(units, ages, values, guess)[1]
 
 
-def _log_likelihood(z: Array, form: Form, design: Design) -> Array:
-    units, ages = population(z, form), exposures(z, design)
+def _log_likelihood(z: Array | Floats, form: Form, design: Design) -> Array:
+    units = population(z, form)
+    ages = exposures(z, design)
     ages /= ages.max()
     if design.values.shape[1] == 1:
         return _specimens_log_likelihood(units, ages, design)
@@ -174,12 +180,12 @@ def _log_likelihood(z: Array, form: Form, design: Design) -> Array:
 
 
 @kernel
-def log_likelihoods(z: Any, form: Form, design: Design) -> Array:
+def log_likelihoods(z: Floats, form: Form, design: Design) -> Array:
     """The log-likelihood at each row of `z`."""
     return jax.vmap(lambda row: _log_likelihood(row, form, design))(z)
 
 
 @kernel
-def losses(z: Any, form: Form, design: Design) -> tuple[Array, Array]:
+def losses(z: Floats, form: Form, design: Design) -> tuple[Array, Array]:
     """The negative log-likelihood at each row of `z`, and its gradient."""
     return jax.vmap(jax.value_and_grad(lambda row: -_log_likelihood(row, form, design)))(z)

@@ -44,7 +44,8 @@ def laplace(loss: Loss, starts: Floats) -> Laplace:
 
     found = minimise(with_prior, starts, 150, 1e-2)
     best = int(np.argmin(found.loss))
-    mode, nudges = found.point[best], 1e-5 * np.eye(starts.shape[1])
+    mode = found.point[best]
+    nudges = 1e-5 * np.eye(starts.shape[1])
     hessian = (with_prior(mode + nudges)[1] - with_prior(mode - nudges)[1]) / 2e-5
     precisions, axes = np.linalg.eigh(np.nan_to_num((hessian + hessian.T) / 2))
     precisions = np.maximum(precisions, 1.0)  # No direction is taken to be less known than it is a priori.
@@ -63,7 +64,8 @@ def _next_step(log_ratios: Floats, most: float) -> float:
 def sample_posterior(log_likelihood: LogLikelihood, near: Laplace, random: np.random.Generator) -> Posterior:
     from scipy.special import gammaln, logsumexp, softmax
 
-    size, power = len(near.mode), (_TAIL_DOF + len(near.mode)) / 2
+    size = len(near.mode)
+    power = (_TAIL_DOF + len(near.mode)) / 2
     # Points are in the coordinates that make Laplace's approximation standard. Both densities omit 2π.
     constant = gammaln(power) - gammaln(_TAIL_DOF / 2) - size / 2 * np.log(_TAIL_DOF / 2)
     constant -= np.linalg.slogdet(near.root)[1]
@@ -77,21 +79,25 @@ def sample_posterior(log_likelihood: LogLikelihood, near: Laplace, random: np.ra
 
     points = random.normal(size=(PARTICLES, size))
     points /= np.sqrt(random.chisquare(_TAIL_DOF, (PARTICLES, 1)) / _TAIL_DOF)
-    densities, temperature, log_evidence = log_densities(points), 0.0, 0.0
+    densities = log_densities(points)
+    temperature = 0.0
+    log_evidence = 0.0
     for stage in range(_MOST_STAGES):
         left = 1 - temperature
         step = left if stage == _MOST_STAGES - 1 else _next_step(densities[1], left)
         temperature += step
         log_evidence += float(logsumexp(step * densities[1]) - np.log(PARTICLES))  # pyright: ignore[reportOperatorIssue]
         kept = resampled(softmax(step * densities[1]), PARTICLES)
-        points, densities = points[kept], densities[:, kept]
+        points = points[kept]
+        densities = densities[:, kept]
         for _ in range(_MOVES):
             # Differences between particles have the scale and the correlations of their target.
             jumps = points[random.permutation(PARTICLES)] - points[random.permutation(PARTICLES)]
             moved = points + jumps * random.uniform(0, 2 / np.sqrt(size), (PARTICLES, 1))
             there = log_densities(moved)
             taken = np.log(random.random(PARTICLES)) < np.array([1, temperature]) @ (there - densities)
-            points, densities = np.where(taken[:, None], moved, points), np.where(taken, there, densities)
+            points = np.where(taken[:, None], moved, points)
+            densities = np.where(taken, there, densities)
         if step == left:
             break
     return Posterior(near.mode + points @ near.root.T, log_evidence)

@@ -1,8 +1,8 @@
 """The outcome of a fit."""
 
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -12,8 +12,11 @@ from ...kernels.failure import Direction
 from ...kernels.parameters import declared
 from ...kernels.processes import Mixture, Process
 from ...kernels.trends import parts
+from ..notes import counted
 from .layout import shape_values
 from .plan import shape_names
+
+STOPPED_SHORT = "The search stopped short of a maximum. Try a simpler kind, or fix a parameter."
 
 
 class Candidate(NamedTuple):
@@ -30,7 +33,8 @@ def described_parameters(model: Any) -> dict[str, tuple[float, str]]:
     """A single model's parameters and their meanings. A covariance is given as sds and correlations."""
     named: dict[str, tuple[Any, str]] = {}
     for name, declaration in declared(model).items():
-        value, meaning = getattr(model, name), declaration.meaning
+        value = getattr(model, name)
+        meaning = declaration.meaning
         if not declaration.axes:
             named[name] = value if name != "start" else None, meaning
             continue
@@ -40,13 +44,15 @@ def described_parameters(model: Any) -> dict[str, tuple[float, str]]:
                 name + f"[{i}]" * (k > 1): (one, meaning) for i, one in enumerate(np.broadcast_to(value, k))
             }
             continue
-        cov, name = value if value.ndim else value * np.eye(k), name.removesuffix("_cov")
+        cov = value if value.ndim else value * np.eye(k)
+        name = name.removesuffix("_cov")
         sd = np.sqrt(np.diag(cov))
         named |= {f"{name}_sd" + f"[{i}]" * (k > 1): (one, meaning) for i, one in enumerate(sd)}
         for i, j in zip(*np.triu_indices(k, 1), strict=True):
             correlation = cov[i, j] / sd[i] / sd[j] if sd[i] and sd[j] else 0.0
             named[f"{name}_correlation[{i},{j}]"] = correlation, "How two of a unit's rates go together"
-    named, count = dict(sorted(named.items(), key=lambda item: not item[0].startswith("drift"))), 0
+    named = dict(sorted(named.items(), key=lambda item: not item[0].startswith("drift")))
+    count = 0
     for part, names, values in zip(
         parts(model.trend), shape_names(model.trend), shape_values(model.trend), strict=True
     ):
@@ -134,7 +140,7 @@ class Fit:
     def summary(self) -> str:
         """The fit as a few lines of text."""
         ending = "converged" if self.converged else "DID NOT CONVERGE"
-        units = f"{self.n_units:,} unit{'s' * (self.n_units != 1)}"
+        units = counted(self.n_units, "unit")
         lines = [
             f"Kind {self.kind}, fitted to {self.n_readings:,} steps of {units}: {ending}",
             f"Log-likelihood {self.log_likelihood:.5f}   AIC {self.aic:.2f}   BIC {self.bic:.2f}",
@@ -153,3 +159,8 @@ class Fit:
                 error = self.standard_errors.get(name)
                 lines.append(f"{name:{width}}  {value:12.6g}  {'-' if error is None else f'{error:.3g}':>14}")
         return "\n".join([*lines, "", *self.notes]).rstrip()
+
+
+def extended(fit: Fit, model: Process, notes: Iterable[str]) -> Fit:
+    """The same fit, after a later stage has added to its model and its notes."""
+    return replace(fit, model=model, notes=(*fit.notes, *notes))

@@ -18,6 +18,8 @@ from .lbfgs import Minimum, minimise
 from .objective import LEAST_DIFFUSION, NORMAL_DOF, Outcome, Setting, Sizes, evaluate
 from .space import SPREADS, Space
 
+_NEAR_ZERO = 0.3  # A standard deviation whose coordinate is smaller is tried at 0.
+
 
 class Lane(NamedTuple):
     """One search: a plan's space, with a fold left out and penalties."""
@@ -56,7 +58,8 @@ class Problem:
 
     def evaluator(self, lanes: Sequence[Lane]) -> Callable[[Floats], Outcome]:
         """A function from one parameter vector for each lane to their outcomes, in NumPy."""
-        layout, count = lanes[0].space.layout, len(lanes)
+        layout = lanes[0].space.layout
+        count = len(lanes)
         batches = np.resize(np.arange(count), (-(-count // self.width), self.width))
         every = jax.tree.map(lambda *leaves: np.stack(leaves), *(lane.setting() for lane in lanes))
         settings = [jax.tree.map(lambda leaf, rows=rows: leaf[rows], every) for rows in batches]
@@ -80,7 +83,8 @@ class Problem:
             groups.setdefault(lane.space, []).append(index)
 
         def function(thetas: Floats) -> tuple[Floats, Floats]:
-            vectors, slopes = np.empty_like(thetas), np.empty_like(thetas)
+            vectors = np.empty_like(thetas)
+            slopes = np.empty_like(thetas)
             for space, rows in groups.items():
                 vectors[rows], slopes[rows] = space.vectors(thetas[rows])
             outcome = run(vectors)
@@ -126,7 +130,8 @@ class Problem:
         stiffness, axes = np.linalg.eigh(np.nan_to_num(pilot.curvature(lane, theta)))
         stiffness = np.maximum(np.abs(stiffness) * self.scales.readings / pilot.scales.readings, 1.0)
         # One unit is ten standard errors, about as far as the sample's optimum can be from the fleet's.
-        basis, loss = 10 * axes / np.sqrt(stiffness), self.loss([lane])
+        basis = 10 * axes / np.sqrt(stiffness)
+        loss = self.loss([lane])
 
         def rounded(point: Floats) -> tuple[Floats, Floats]:
             value, gradient = loss(theta + point @ basis.T)
@@ -135,25 +140,27 @@ class Problem:
         found = minimise(rounded, np.zeros((1, len(theta))), 300, 1e-6, report, patience=1)
         return Minimum(theta + found.point @ basis.T, found.loss * 100, found.converged)
 
-    def settle(self, lane: Lane, theta: Floats, spread_below: float = np.inf) -> tuple[Floats, Outcome]:
+    def settle(self, lane: Lane, theta: Floats) -> tuple[Floats, Outcome]:
         """The parameter vector, with exactly 0 for each standard deviation that is no better than 0."""
-        space, run = lane.space, self.evaluator([lane])
+        space = lane.space
+        run = self.evaluator([lane])
         vector = space.vectors(theta[None])[0]
         dof = space.layout.slices["dof"].start
         if space.axes[dof].free and vector[0, dof] > MOST_DOF / 10:
             vector[0, dof] = NORMAL_DOF
         outcome = run(vector)
         for index, axis in enumerate(space.axes):
-            if axis.free and axis.name in SPREADS and abs(theta[index]) < spread_below:
+            if axis.free and axis.name in SPREADS and abs(theta[index]) < _NEAR_ZERO:
                 simpler = vector.copy()
                 simpler[0, index] = 0.0
                 tried = run(simpler)
                 if tried.loss[0] <= outcome.loss[0] + 1e-8:
-                    vector, outcome = simpler, tried
-        return vector[0], lane_of(outcome, 0)
+                    vector = simpler
+                    outcome = tried
+        return vector[0], outcome_at(outcome, 0)
 
 
-def lane_of(outcome: Outcome, index: int) -> Outcome:
+def outcome_at(outcome: Outcome, index: int) -> Outcome:
     return Outcome(*(column[index] for column in outcome))
 
 
@@ -170,7 +177,8 @@ def user_units(space: Space, vector: Floats, outcome: Outcome) -> dict[str, Floa
 
 
 def build_model(space: Space, pieces: dict[str, Floats], scales: Scales) -> Wiener:
-    plan, layout = space.plan, space.layout
+    plan = space.plan
+    layout = space.layout
     power = float(pieces["box_cox"][0]) if plan.uses("box_cox") else None
     dof = float(pieces["dof"][0])
     # Far from 1, y^ν would lose its digits beside the 1 that T subtracts from it.

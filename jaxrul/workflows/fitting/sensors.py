@@ -3,22 +3,26 @@
 docs/machines.md describes the method.
 """
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from ...kernels.arrays import kernel
 from ...kernels.learning import TrainableWiener, fusion
 from ...kernels.learning.fusion import LIMIT, Training
 from ...kernels.life.base import Life
 from ...kernels.life.remaining import remaining_life
+from ...kernels.life.roots import bisect
+from ...kernels.parameters import Numbers
 from ...kernels.processes import Wiener
 from ...kernels.processes.measurement import Sensors
 from ...kernels.processes.service import LearntLimit
-from ..arrays import Floats, Indices
+from ...kernels.state import State
+from ..arrays import Floats, Indices, Mask
 from ..data.channels import channel_rows, with_wear
 from ..data.fleet import Fleet
 from ..data.observed import ends, positions
@@ -30,15 +34,26 @@ from ..progress import Progress
 from .filtering import filter_fleet, fleet_log_likelihood
 from .result import Fit
 
+if TYPE_CHECKING:
+    import optax
+
+Parameters = tuple[Array, dict[str, Array]]
+"""The networks' weights, and the model's offsets from its start."""
+
 NETWORKS = 4
 """Each leaves out one fold of the units, on which the intervals are then calibrated."""
 
 _LEAST_FAILURES = 2 * NETWORKS
-_MOST_UNITS, _MOST_READINGS = 2000, 192
-_STEPS, _STEPS_PER_FAILURE, _ROUND = 1200, 20, 40
+_MOST_UNITS = 2000
+_MOST_READINGS = 192
+_STEPS = 1200
+_STEPS_PER_FAILURE = 20
+_ROUND = 40
 _COVERAGE = 0.9
 _FORECASTS = 2048  # For the calibration,
 _YOUNGEST = 0.15  # which leaves out this share of a mean life, while the index has no baseline yet.
+_WIDENINGS = (0.25, 8.0)
+_HALVINGS = 8
 _START = Wiener(drift=1.0, diffusion=0.1, drift_cov=0.3**2, noise=0.05)
 
 
@@ -53,14 +68,14 @@ def fit_sensors(lives: Fleet, progress: Progress) -> Fit:
         )
     _refuse_leaks(lives, failed)
     sensors, notes = unfitted_sensors(lives, float(np.mean(lives.failed[failed])))
-    rows, folds = standardised(sensors, lives), np.argsort(np.argsort(~failed, kind="stable")) % NETWORKS
+    rows = standardised(sensors, lives)
+    folds = np.argsort(np.argsort(~failed, kind="stable")) % NETWORKS
     steps = min(_STEPS, _STEPS_PER_FAILURE * int(failed.sum()))
-    weights, model = _trained(_training(lives, rows, sensors.life, folds), steps, progress)
+    weights, model = _trained(_training(lives, rows, sensors.life, folds), steps, sensors.life, progress)
     sensors = sensors.replace(weights=weights)
 
     each = network_indices(sensors, lives, rows)[0]
     held_out = with_wear(lives, each[np.arange(len(each)), folds.repeat(lives.lengths)])
-    model = _in_own_time(model, sensors.life)
     model, error = _calibrated(model, held_out.select(failed), sensors.life)
     sensors = sensors.replace(importance=_importance(sensors, lives.select(failed)))
     notes += [
@@ -82,7 +97,7 @@ def fit_sensors(lives: Fleet, progress: Progress) -> Fit:
     )
 
 
-def _refuse_leaks(lives: Fleet, failed: Any) -> None:
+def _refuse_leaks(lives: Fleet, failed: Mask) -> None:
     ended = lives.select(failed)
     assert ended.failed is not None
     left = np.repeat(ended.failed, ended.lengths) - ended.times
@@ -91,14 +106,16 @@ def _refuse_leaks(lives: Fleet, failed: Any) -> None:
             raise InputError(f"Column {name!r} is the remaining life itself. Name the sensors without it.")
 
 
-def _training(lives: Fleet, rows: Floats, life: Any, folds: Indices) -> Training:
+def _training(lives: Fleet, rows: Floats, life: float, folds: Indices) -> Training:
     """Long histories are averaged in blocks. Shapes are padded, so that few are ever compiled."""
     assert lives.failed is not None
-    count, stride = -(-len(lives) // 64) * 64, -(-int(np.quantile(lives.lengths, 0.9)) // _MOST_READINGS)
+    count = -(-len(lives) // 64) * 64
+    stride = -(-int(np.quantile(lives.lengths, 0.9)) // _MOST_READINGS)
     strides = np.maximum(stride, -(-lives.lengths // _MOST_READINGS))
     width = -(-int(np.max(-(-lives.lengths // strides))) // 32) * 32
     cells = np.arange(len(lives)).repeat(lives.lengths), positions(lives) // strides.repeat(lives.lengths)
-    times, (sums, counts) = np.full((count, width), np.nan), np.zeros((2, count, width, rows.shape[1]))
+    times = np.full((count, width), np.nan)
+    sums, counts = np.zeros((2, count, width, rows.shape[1]))
     np.fmax.at(times, cells, lives.times / life)
     np.add.at(sums, cells, np.nan_to_num(rows))
     np.add.at(counts, cells, ~np.isnan(rows))
@@ -118,105 +135,112 @@ def _training(lives: Fleet, rows: Floats, life: Any, folds: Indices) -> Training
     own = np.resize(folds, count) == np.arange(NETWORKS)[:, None]
     numbers = times, smooth, means - smooth, np.nan_to_num(np.nanstd(means - smooth, axis=(0, 1))), ended
     with np.errstate(divide="ignore"):  # Every reading then has the same chance.
-        chances = np.where(own, -np.inf, np.log(usable))
+        log_probabilities = np.where(own, -np.inf, np.log(usable))
     fields: list[Any] = [one.astype(np.float32) for one in numbers]
-    fields += [failed, usable.astype(np.int32), chances.astype(np.float32)]
+    fields += [failed, usable.astype(np.int32), log_probabilities.astype(np.float32)]
     return Training(*fields)
+
+
+def _optimiser() -> "optax.GradientTransformation":
+    import optax  # Only tracing needs it, and a run with a warm cache traces nothing.
+
+    return optax.chain(optax.zero_nans(), optax.clip_by_global_norm(1.0), optax.adamw(1.0, weight_decay=0.05))
+
+
+@kernel
+def _untrained(weights: Array) -> tuple[Parameters, list[Array]]:
+    """The parameters, and the optimiser's state as leaves, with which a compiled program can be kept."""
+    parameters = weights, TrainableWiener(_START, dtype=jnp.float32).offsets
+    return parameters, jax.tree.leaves(_optimiser().init(parameters))
 
 
 @kernel
 def _descend(
-    weights: Any, offsets: Any, moments: Any, data: Training, seed: Any, rates: Any
-) -> tuple[Array, Any, Any, Wiener]:
-    """A step of AdamW at each of these learning rates. `moments` are the leaves of its state."""
-    import equinox as eqx
-    import optax
-
+    parameters: Parameters, moments: list[Array], data: Training, seed: Numbers, rates: Numbers
+) -> tuple[Parameters, list[Array], Wiener]:
+    """A step of AdamW at each of these learning rates."""
     trainable = TrainableWiener(_START, dtype=jnp.float32)
-    optimiser = optax.chain(
-        optax.zero_nans(), optax.clip_by_global_norm(1.0), optax.adamw(1.0, weight_decay=0.05)
-    )
 
-    def model_of(offsets: Array) -> Any:
-        named = jax.tree.unflatten(jax.tree.structure(trainable.offsets), list(offsets))
-        return eqx.tree_at(lambda one: one.offsets, trainable, named)()
+    def model_of(offsets: dict[str, Array]) -> Wiener:
+        return eqx.tree_at(lambda one: one.offsets, trainable, offsets)()
 
-    def step(carry: Any, given: tuple[Array, Array]) -> tuple[Any, None]:
-        (parameters, state), (key, rate) = carry, given
+    def step(carry: PyTree, given: tuple[Array, Array]) -> tuple[PyTree, None]:
+        parameters, state = carry
+        key, rate = given
         gradient = jax.grad(lambda own: fusion.loss(own[0], model_of(own[1]), data, key))(parameters)
-        updates, state = optimiser.update(gradient, state, parameters)
+        updates, state = _optimiser().update(gradient, state, parameters)
         return (jax.tree.map(lambda old, change: old + rate * change, parameters, updates), state), None
 
-    fresh = optimiser.init((weights, offsets))
-    own = [new.astype(old.dtype).reshape(old.shape) for old, new in _split(fresh, moments)]
-    start = (weights, offsets), jax.tree.unflatten(jax.tree.structure(fresh), own)
-    (after, state), _ = jax.lax.scan(step, start, (jax.random.split(jax.random.key(seed), len(rates)), rates))
-    flat = jnp.concatenate([leaf.ravel().astype(jnp.float32) for leaf in jax.tree.leaves(state)])
-    return *after, jnp.pad(flat, (0, len(moments) - len(flat))), model_of(after[1])
+    state = jax.tree.unflatten(jax.tree.structure(_optimiser().init(parameters)), moments)
+    keys = jax.random.split(jax.random.key(seed), len(rates))
+    parameters, state = jax.lax.scan(step, (parameters, state), (keys, rates))[0]
+    return parameters, jax.tree.leaves(state), model_of(parameters[1])
 
 
-def _split(tree: Any, flat: Array) -> list[tuple[Array, Array]]:
-    leaves = jax.tree.leaves(tree)
-    edges = np.cumsum([leaf.size for leaf in leaves])
-    return list(zip(leaves, jnp.split(flat, edges.tolist()), strict=False))
-
-
-def _trained(data: Training, steps: int, progress: Progress) -> tuple[Floats, Wiener]:
-    """The networks' weights, and the model that they share, in mean lives."""
-    shares = np.arange(steps := -(-steps // _ROUND) * _ROUND) / steps
+def _trained(data: Training, steps: int, life: float, progress: Progress) -> tuple[Floats, Wiener]:
+    """The networks' weights, and the model that they share. It is trained with a mean `life` for its time."""
+    steps = -(-steps // _ROUND) * _ROUND
+    shares = np.arange(steps) / steps
     rates = (0.01 * np.minimum(50 * shares, 1.0) * (1 + np.cos(np.pi * shares)) / 2).astype(np.float32)
+    model = _START
     with jax.enable_x64(False):
         weights = fusion.first_weights(np.arange(NETWORKS, dtype=np.int32), data.smooth.shape[2])
-        offsets, model = np.zeros(4, np.float32), _START
-        # As one array, the optimiser's state lets the compiled program be kept.
-        moments = np.zeros(2 * (weights.size + offsets.size) + 8, np.float32)
+        parameters, moments = jax.device_get(_untrained(weights))
         for seed, some in enumerate(rates.reshape(-1, _ROUND)):
             progress("Learning the health index", seed * _ROUND / steps)
-            weights, offsets, moments, model = jax.device_get(
-                _descend(weights, offsets, moments, data, np.asarray(seed, np.int32), some)
-            )
-    return np.asarray(weights, np.float64), model
-
-
-def _in_own_time(model: Wiener, life: Any) -> Wiener:
-    drift, diffusion, drift_cov, noise = (
-        float(getattr(model, name)) for name in ("drift", "diffusion", "drift_cov", "noise")
+            found = _descend(parameters, moments, data, np.asarray(seed, np.int32), some)
+            parameters, moments, model = jax.device_get(found)
+    model = Wiener(
+        float(model.drift) / life,
+        float(model.diffusion) / life**0.5,
+        float(model.drift_cov) / life**2,
+        float(model.noise),
     )
-    return Wiener(drift / life, diffusion / life**0.5, drift_cov / life**2, noise)
+    return np.asarray(parameters[0], np.float64), model
+
+
+def _widened(model: Wiener, factor: Array) -> Wiener:
+    return model.replace(
+        drift_cov=model.drift_cov * factor**2, diffusion=model.diffusion * factor, noise=model.noise * factor
+    )
 
 
 @kernel
-def _ranks(model: Wiener, state: Any, left: Floats) -> tuple[Array, Array]:
-    life: Life = remaining_life(model, state, LIMIT, direction="up")
-    return (life.cdf(left) - life.p_failed) / (1 - life.p_failed), life.quantile(0.5)
-
-
-def _calibrated(model: Wiener, ended: Fleet, life: Any) -> tuple[Wiener, float]:
-    """The model with the spread at which its intervals cover as they claim to; and its medians' error.
+def _widening(model: Wiener, state: State, left: Floats) -> tuple[Array, Array]:
+    """The least factor on every spread at which intervals cover the lives `left`; and the medians then.
 
     Scaling every spread alike leaves the filter's gains, and so its level and drift, as they were.
     """
+
+    def life(factor: Array) -> Life:
+        own = state.replace(
+            level_spread=state.level_spread * factor**2, drift_spread=state.drift_spread * factor**2
+        )
+        return remaining_life(_widened(model, factor), own, LIMIT, direction="up")
+
+    def is_narrow(log_factor: Array) -> Array:
+        own = life(jnp.exp(log_factor))
+        ranks = (own.cdf(left) - own.p_failed) / (1 - own.p_failed)
+        return jnp.mean(jnp.abs(ranks - 0.5) <= _COVERAGE / 2, dtype=float) < _COVERAGE
+
+    least, most = np.log(_WIDENINGS)
+    narrow = bisect(is_narrow, jnp.asarray(least), most - least, _HALVINGS)
+    factor = jnp.exp(narrow + (most - least) / 2**_HALVINGS)
+    return factor, life(factor).quantile(0.5)
+
+
+def _calibrated(model: Wiener, ended: Fleet, life: float) -> tuple[Wiener, float]:
+    """The model with the spread at which its intervals cover as they claim to; and its medians' error."""
     assert ended.failed is not None
     owners = np.arange(len(ended)).repeat(ended.lengths)
     rows = np.flatnonzero((ended.times < ended.failed[owners]) & (ended.times >= _YOUNGEST * life))
     rows = np.random.default_rng(0).choice(rows if len(rows) else np.arange(len(owners)), _FORECASTS)
     (state,) = filter_fleet(model, ended.select(owners[rows]).until(ended.times[rows]))
     lives = ended.failed[owners[rows]]
-
-    def widened(factor: float) -> Wiener:
-        spreads = {"diffusion": model.diffusion * factor, "noise": model.noise * factor}
-        return model.replace(drift_cov=model.drift_cov * factor**2, **spreads)
-
-    narrow, wide, medians = 0.25, 8.0, np.nan
-    for _ in range(8):
-        factor = (narrow * wide) ** 0.5
-        own = state.replace(
-            level_spread=state.level_spread * factor**2, drift_spread=state.drift_spread * factor**2
-        )
-        ranks, medians = map(np.asarray, _ranks(widened(factor), own, lives - state.time))
-        enough = np.mean(np.abs(ranks - 0.5) <= _COVERAGE / 2) >= _COVERAGE
-        narrow, wide = (narrow, factor) if enough else (factor, wide)
-    return widened(wide), float(np.mean(np.minimum(np.abs(state.time + medians - lives) / lives, 1.0)))
+    factor, medians = jax.device_get(_widening(model, state, lives - state.time))
+    return _widened(model, factor), float(
+        np.mean(np.minimum(np.abs(state.time + medians - lives) / lives, 1.0))
+    )
 
 
 def _importance(sensors: Sensors, ended: Fleet) -> Floats:

@@ -79,7 +79,8 @@ class FittedShape(NamedTuple):
 
 def _scaled(study: Study, shape: Shape) -> tuple[Scale, Form, Design, float]:
     """The study on a shape's own scale, and the log Jacobian that makes likelihoods comparable."""
-    plain, read = Scale(shape.logarithmic, 0.0, 1.0), ~np.isnan(study.design.values)
+    plain = Scale(shape.logarithmic, 0.0, 1.0)
+    read = ~np.isnan(study.design.values)
     values = plain.level(study.design.values)
     units = values[read.any(axis=1)]
     firsts = units[:, 0]
@@ -120,16 +121,20 @@ def fit_shapes(study: Study, shapes: tuple[Shape, ...], progress: Progress) -> l
     starts = np.zeros((_STARTS, PARAMETERS + study.design.stresses.shape[-1]))
     starts[:, 1] = 1 / 3  # Wear of 1.
     starts[:, 2] = np.linspace(-1.2, 1.2, _STARTS)  # The shape's own parameter.
-    problems, modes = [_scaled(study, shape) for shape in shapes], []
+    problems = [_scaled(study, shape) for shape in shapes]
+    modes = []
     for index, (_, form, design, jacobian) in enumerate(problems):
         progress("Fitting shapes", index / len(shapes) / 2)
         mode = laplace(_in_batches(losses, _STARTS, form, design), starts)
         modes.append(mode._replace(log_evidence=mode.log_evidence + jacobian))
-    if not np.isfinite(best := max(mode.log_evidence for mode in modes)):
+    best = max(mode.log_evidence for mode in modes)
+    if not np.isfinite(best):
         raise InputError("No shape gives these readings a finite likelihood. Look for wild values.")
 
     line_odds = np.log(max(len(shapes) - 1, 1))
-    found, evidence, random = [], [], np.random.default_rng(0)
+    found = []
+    evidence = []
+    random = np.random.default_rng(0)
     for index, (shape, mode, (scale, form, design, jacobian)) in enumerate(
         zip(shapes, modes, problems, strict=True)
     ):

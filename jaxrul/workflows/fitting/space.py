@@ -44,7 +44,8 @@ class Axis:
             return self.size * np.sinh(theta), self.size * np.cosh(theta)
         middle, half = self._range()
         angle = theta * self.size / half
-        value, slope = middle + half * np.sin(angle), self.size * np.cos(angle)
+        value = middle + half * np.sin(angle)
+        slope = self.size * np.cos(angle)
         return (np.exp(value), np.exp(value) * slope) if self.logarithmic else (value, slope)
 
     def coordinate(self, value: Floats) -> Floats:
@@ -64,7 +65,7 @@ class Axis:
         return bool(abs((np.log(value) if self.logarithmic else value) - middle) > half * (1 - 1e-4))
 
 
-def _held(name: str, value: float, in_user_units: bool = False) -> Axis:
+def held(name: str, value: float, in_user_units: bool = False) -> Axis:
     return Axis(name, (float(value),), free=False, in_user_units=in_user_units)
 
 
@@ -80,7 +81,7 @@ def _trend_axes(plan: Plan, scales: Scales) -> list[Axis]:
             continue
         for name, value, declaration in zip(names, values, declared(part).values(), strict=True):
             if name in plan.fixed or declaration.search is None:
-                axes.append(_held(name, plan.fixed.get(name, value)))
+                axes.append(held(name, plan.fixed.get(name, value)))
             else:
                 starts, size, bounds, logarithmic = declaration.search(scales)
                 axes.append(
@@ -92,7 +93,7 @@ def _trend_axes(plan: Plan, scales: Scales) -> list[Axis]:
 def _drift_axes(plan: Plan, k: int) -> list[Axis]:
     """The mean drift is never a coordinate: it is profiled out, or held."""
     mean = np.broadcast_to(plan.fixed.get("drift", 0.0), k)
-    axes = [_held("drift", value, "drift" in plan.fixed) for value in mean]
+    axes = [held("drift", value, "drift" in plan.fixed) for value in mean]
     cov = np.asarray(plan.fixed.get("drift_cov", 0.0), float)
     cov = cov if cov.ndim else cov * np.eye(k)
     size = np.sqrt(np.diag(cov))
@@ -102,36 +103,15 @@ def _drift_axes(plan: Plan, k: int) -> list[Axis]:
     )
     for i, j in zip(*np.tril_indices(k), strict=True):
         free = Axis("drift_cov", (0.2 if i == j else 0.0,), 0.1)
-        axes.append(free if "drift_cov" in plan.free else _held("drift_cov", root[i, j], True))
+        axes.append(free if "drift_cov" in plan.free else held("drift_cov", root[i, j], True))
     return axes
 
 
-class Space:
-    """Maps between the optimiser's coordinates and the vector that `evaluate` takes."""
+class Axes:
+    """Maps between the optimiser's coordinates and a vector of parameters."""
 
-    def __init__(self, plan: Plan, layout: Layout, scales: Scales) -> None:
-        self.plan, self.layout = plan, layout
-        if not plan.uses("noise"):  # Then the scatter is all diffusion.
-            scales = replace(
-                scales, diffusion=np.hypot(scales.diffusion, scales.noise * (2 / scales.step) ** 0.5)
-            )
-        self.axes = _drift_axes(plan, layout.k)
-        for name, absent in SCALARS.items():
-            declaration = PARAMETERS[name]
-            if plan.fixed.get(name) is not None:
-                self.axes.append(_held(name, plan.fixed[name], True))
-            elif (absent is None or name in plan.free) and declaration.search:
-                unit = scales.rise**declaration.level * scales.step**declaration.time
-                starts, size, bounds, logarithmic = declaration.search(scales)
-                self.axes.append(Axis(name, tuple(np.divide(starts, unit)), size / unit, bounds, logarithmic))
-            else:
-                self.axes.append(_held(name, absent or 0.0))
-        self.axes += _trend_axes(plan, scales)
-        self.axes += [Axis(name, (0.0,), 0.3) for name in plan.covariates]
-
-    @property
-    def n_parameters(self) -> int:
-        return sum(axis.free for axis in self.axes) + self.layout.k * ("drift" not in self.plan.fixed)
+    def __init__(self, axes: list[Axis]) -> None:
+        self.axes = axes
 
     def vectors(self, thetas: Floats) -> tuple[Floats, Floats]:
         """Parameter vectors, and their slopes in the coordinates."""
@@ -143,6 +123,35 @@ class Space:
             [axis.coordinate(column) for axis, column in zip(self.axes, vectors.T, strict=True)], axis=1
         )
 
+
+class Space(Axes):
+    """The axes of the vector that `evaluate` takes."""
+
+    def __init__(self, plan: Plan, layout: Layout, scales: Scales) -> None:
+        self.plan = plan
+        self.layout = layout
+        if not plan.uses("noise"):  # Then the scatter is all diffusion.
+            scales = replace(
+                scales, diffusion=np.hypot(scales.diffusion, scales.noise * (2 / scales.step) ** 0.5)
+            )
+        super().__init__(_drift_axes(plan, layout.k))
+        for name, absent in SCALARS.items():
+            declaration = PARAMETERS[name]
+            if plan.fixed.get(name) is not None:
+                self.axes.append(held(name, plan.fixed[name], True))
+            elif (absent is None or name in plan.free) and declaration.search:
+                unit = scales.rise**declaration.level * scales.step**declaration.time
+                starts, size, bounds, logarithmic = declaration.search(scales)
+                self.axes.append(Axis(name, tuple(np.divide(starts, unit)), size / unit, bounds, logarithmic))
+            else:
+                self.axes.append(held(name, absent or 0.0))
+        self.axes += _trend_axes(plan, scales)
+        self.axes += [Axis(name, (0.0,), 0.3) for name in plan.covariates]
+
+    @property
+    def n_parameters(self) -> int:
+        return sum(axis.free for axis in self.axes) + self.layout.k * ("drift" not in self.plan.fixed)
+
     def loosened(self, theta: Floats) -> Floats:
         """A start near θ. A standard deviation at 0, or a parameter on its bound, would never move."""
         theta = self.coordinates(self.vectors(theta[None])[0])[0]
@@ -153,7 +162,7 @@ class Space:
         """Every combination of the parameters' starting values, or a fixed sample of them."""
         options = [axis.starts for axis in self.axes]
         if np.prod([float(len(values)) for values in options]) <= most:
-            return self.coordinates(np.array(list(itertools.product(*options))))
+            return self.coordinates(np.array(list(itertools.product(*options)), float))
         random = np.random.default_rng(0)
         sample = np.stack([random.choice(values, most) for values in options], axis=1)
         sample[0] = [values[-1] for values in options]

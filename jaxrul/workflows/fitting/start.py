@@ -1,12 +1,10 @@
 """The starting level of new units, as a Gaussian mixture fitted to first readings."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
 from ...kernels.filter import initial_state
-from ...kernels.processes import Mixture
+from ...kernels.processes import Mixture, Wiener
 from ...kernels.state import AnyState
 from ..arrays import Floats
 from ..batching.backend import double_precision
@@ -32,15 +30,17 @@ def _expect_and_maximise(
         each = np.logaddexp.reduce(joint, axis=1)
         if each.sum() - likelihood < 1e-7 * len(levels):
             break
-        likelihood, shares = float(each.sum()), np.exp(joint - each[:, None]) + 1e-300
+        likelihood = float(each.sum())
+        shares = np.exp(joint - each[:, None]) + 1e-300
         counts = shares.sum(axis=0)
-        weights, means = counts / counts.sum(), levels @ shares / counts
+        weights = counts / counts.sum()
+        means = levels @ shares / counts
         variances = np.maximum(np.sum(shares * (levels[:, None] - means) ** 2, axis=0) / counts, least_var)
     return likelihood, weights, means, variances
 
 
 @double_precision()
-def fit_start(model: Any, fleet: Fleet, parts: int | None = None) -> AnyState:
+def fit_start(model: Wiener, fleet: Fleet, parts: int | None = None) -> AnyState:
     """The state of a unit not yet seen, whose level is a Gaussian mixture fitted to first readings.
 
     The model's noise is taken out of each part's variance. Give the result to `remaining_life`.
@@ -68,7 +68,8 @@ def fit_start(model: Any, fleet: Fleet, parts: int | None = None) -> AnyState:
     # A part may not shrink onto one reading, where the likelihood has no bound.
     noise_var = float(model.noise) ** 2
     least_var = max(noise_var, 1e-3 * levels.var(), 1e-300)
-    random, fits = np.random.default_rng(0), []
+    random = np.random.default_rng(0)
+    fits = []
     for count in [parts] if parts else range(1, min(_MOST_PARTS, max(len(levels) // 5, 1)) + 1):
         shares = [(np.arange(count) + 0.5) / count, *random.random((4, count))]
         best = max(
@@ -77,7 +78,8 @@ def fit_start(model: Any, fleet: Fleet, parts: int | None = None) -> AnyState:
         )
         fits.append((best[0] - (3 * count - 1) / 2 * np.log(len(levels)), *best[1:]))
     _, weights, means, variances = max(fits, key=lambda f: f[0])
-    order, age = np.argsort(means), np.median(fleet.in_time_unit(model.time_unit).times[heads])
+    order = np.argsort(means)
+    age = np.median(fleet.in_time_unit(model.time_unit).times[heads])
     sds = np.sqrt(variances[order] - noise_var) * (levels.var() > 0)
     state = initial_state(model, model.untransform(means[order]), sds, time=age, weights=weights[order])
     return jax.tree.map(np.asarray, state)

@@ -29,7 +29,8 @@ def regression_box_cox(fleet: Fleet) -> pl.DataFrame:
         A row for each unit: unit and box_cox.
     """
     check_fleet(fleet)
-    if reason := box_cox_obstacle(fleet):
+    reason = box_cox_obstacle(fleet)
+    if reason:
         raise InputError(reason)
     powers = [_best_power(times[values > 0], values[values > 0]) for times, values in _paths(fleet)]
     return pl.DataFrame({"unit": fleet.units, "box_cox": np.array(powers, float)}, nan_to_null=True)
@@ -63,7 +64,8 @@ def linearity(fleet: Fleet, box_cox: ArrayLike | None = None) -> pl.DataFrame:
             (values, 1.0) if powers is None else (boxcox(values / size, powers[unit]), size ** powers[unit])
         )
         misses = _off_the_line(times, x)
-        gap, mse = np.abs(misses).max() / np.ptp(x), np.mean((factor * misses) ** 2)
+        gap = np.abs(misses).max() / np.ptp(x)
+        mse = np.mean((factor * misses) ** 2)
         measures[unit] = gap, np.corrcoef(times, x)[0, 1], mse
     columns = dict(zip(("linearity", "correlation", "mse"), measures.T, strict=True))
     return pl.DataFrame({"unit": fleet.units, **columns}, nan_to_null=True)
@@ -75,7 +77,8 @@ def _unit_powers(fleet: Fleet, box_cox: ArrayLike) -> Floats:
     except (TypeError, ValueError):
         raise InputError(f"box_cox must be a number, or one for each of the {len(fleet)} units.") from None
     for power, units in ((1.0, powers > 0), (0.0, powers <= 0)):
-        if reason := box_cox_obstacle(fleet.select(units), power):
+        reason = box_cox_obstacle(fleet.select(units), power)
+        if reason:
             raise InputError(reason)
     return powers
 
@@ -86,7 +89,8 @@ def _paths(fleet: Fleet) -> Iterator[tuple[Floats, Floats]]:
 
 
 def _off_the_line(times: Floats, x: Floats) -> Floats:
-    t, x = times - times.mean(), x - x.mean()
+    t = times - times.mean()
+    x = x - x.mean()
     return x - t * (t @ x) / (t @ t)
 
 

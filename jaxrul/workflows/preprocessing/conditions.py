@@ -1,21 +1,19 @@
 """Finds how operating conditions move the readings, and takes their effect out."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from ...kernels.processes.measurement import Condition
-from ..arrays import Floats
+from ..arrays import Floats, Indices
 from ..data.channels import channel_rows, condition_columns, with_wear
 from ..data.fleet import Fleet
 from ..data.observed import ends, positions
 from ..data.sampling import spread_sample
 from ..errors import InputError
 
-RESTATED = "Readings are restated at"
-
-_UNITS, _MOST_STEPS = 2000, 50_000
+_UNITS = 2000
+_MOST_STEPS = 50_000
 _LEAST_STEPS = 4
 _CONFOUNDED = 0.95  # The share of a condition's steps that the time between readings may explain.
 
@@ -42,8 +40,10 @@ def fit_condition(fleet: Fleet) -> Condition:
 
     The effect is a sum or a factor, and straight or quadratic, by BIC under a robust loss.
     """
-    sample, names = spread_sample(fleet, _UNITS), fleet.conditions
-    table, later = channel_rows(sample, names), np.flatnonzero(positions(sample) > 0)
+    sample = spread_sample(fleet, _UNITS)
+    names = fleet.conditions
+    table = channel_rows(sample, names)
+    later = np.flatnonzero(positions(sample) > 0)
     later = later[:: -(-max(len(later), 1) // _MOST_STEPS)]
     gaps = sample.times[later] - sample.times[later - 1]
     for name, steps in zip(names, (table[later] - table[later - 1]).T, strict=True):
@@ -57,9 +57,11 @@ def fit_condition(fleet: Fleet) -> Condition:
                 f"The condition {name!r} grows with age, so its effect cannot be told from wear."
             )
 
-    zero, seen = np.zeros(len(names)), np.stack([table.min(axis=0), table.max(axis=0)])
+    zero = np.zeros(len(names))
+    seen = np.stack([table.min(axis=0), table.max(axis=0)])
     curved = np.array([len(np.unique(column)) > 2 for column in table.T])
-    reference, fits = np.median(table, axis=0), []
+    reference = np.median(table, axis=0)
+    fits = []
     forms = [(0.0, zero)] + [(1.0, zero), (1.0, 1.0 * (seen[0] > 0))] * bool(np.median(np.abs(sample.values)))
     for multiplicative, logarithmic in forms:
         blank = Condition(names, reference, logarithmic, zero, zero, multiplicative, seen)
@@ -74,23 +76,28 @@ def fit_condition(fleet: Fleet) -> Condition:
 
 
 def _regression(
-    values: Floats, later: Any, gaps: Floats, terms: Floats, factor: bool
+    values: Floats, later: Indices, gaps: Floats, terms: Floats, factor: bool
 ) -> tuple[float, Floats]:
     """The BIC and the coefficients of these terms, beside a mean rate of wear."""
     from scipy.optimize import least_squares
 
-    before, after, steps = values[later - 1], values[later], terms[later] - terms[later - 1]
-    sizes, size = np.sqrt(np.mean(steps**2, axis=0)) + 1e-300, np.mean(np.abs(after - before)) or 1.0
+    before = values[later - 1]
+    after = values[later]
+    steps = terms[later] - terms[later - 1]
+    sizes = np.sqrt(np.mean(steps**2, axis=0)) + 1e-300
+    size = np.mean(np.abs(after - before)) or 1.0
 
     def misses(theta: Floats) -> Floats:
-        effect, wear = steps / sizes @ theta[1:], theta[0] * gaps / gaps.mean()
+        effect = steps / sizes @ theta[1:]
+        wear = theta[0] * gaps / gaps.mean()
         if not factor:
             return (after - before) / size - effect - wear
         # Both readings are noisy, so they meet halfway, and the miss is over its own standard deviation.
         half = np.exp(np.clip(effect, -50, 50) / 2)
         return (after / half - before * half) / size / np.sqrt((half**2 + half**-2) / 2) - wear
 
-    theta, scale = np.zeros(1 + terms.shape[1]), 1.0
+    theta = np.zeros(1 + terms.shape[1])
+    scale = 1.0
     for _ in range(3):
         theta = least_squares(misses, theta, loss="soft_l1", f_scale=scale).x
         scale = max(2 * float(np.median(np.abs(misses(theta)))), 1e-6)
@@ -100,7 +107,8 @@ def _regression(
 
 
 def describe_condition(condition: Condition) -> str:
-    usual, effects = dict(zip(condition.names, condition.reference, strict=True)), []
+    usual = dict(zip(condition.names, condition.reference, strict=True))
+    effects = []
     for name, (low, high) in zip(condition.names, condition.seen.T, strict=True):
         first, last = condition.moved(np, np.ones(2), usual | {name: np.array([low, high])}, 1.0)
         change = f"{last / first - 1:+.0%}" if condition.multiplicative else f"{last - first:+.3g}"
@@ -110,4 +118,4 @@ def describe_condition(condition: Condition) -> str:
 
 def describe_reference(condition: Condition) -> str:
     pairs = zip(condition.names, condition.reference, strict=True)
-    return f"{RESTATED} " + " and ".join(f"{name}={value:g}" for name, value in pairs) + "."
+    return "Readings are restated at " + " and ".join(f"{name}={value:g}" for name, value in pairs) + "."

@@ -9,7 +9,9 @@ from ..data.fleet import Fleet
 from ..errors import InputError
 from ..notes import listed
 
-_MOST_ROWS, _ROWS_PER_POINT, _MOST_POINTS = 100_000, 100, 16
+_MOST_ROWS = 100_000
+_ROWS_PER_POINT = 100
+_MOST_POINTS = 16
 _RADIUS = 0.2  # In standard deviations. Conditions this near a point need no other.
 _RIDGE = 1e-4  # So that conditions that hardly vary about a point get no slope there.
 _WILD = 5.0  # A reading is a fault code if it is this many times the sensor's usual range from its median.
@@ -26,7 +28,8 @@ def _operating_points(conditions: Floats, spreads: Floats) -> Floats:
     while len(points) < min(_MOST_POINTS, len(scaled) // _ROWS_PER_POINT):
         distances = vq(scaled, points)[1]
         # The very farthest rows may be slips.
-        if distances[far := np.argsort(distances)[-_ROWS_PER_POINT // 4]] < _RADIUS:
+        far = np.argsort(distances)[-_ROWS_PER_POINT // 4]
+        if distances[far] < _RADIUS:
             break
         points = np.vstack([points, scaled[far]])
     for _ in range(5):
@@ -43,7 +46,9 @@ def _regression(terms: Floats, values: Floats) -> tuple[Floats, float]:
         read &= np.abs(values - middle) <= _WILD * (high - low)
     if len(np.unique(values[read])) < 3:  # With two values, it is a constant whose last digit flickers.
         return np.zeros(terms.shape[1]), 0.0
-    terms, values, centre = terms[read], values[read], values[read].mean()
+    terms = terms[read]
+    values = values[read]
+    centre = values.mean()
     found = np.linalg.solve(
         terms.T @ terms + _RIDGE * len(terms) * np.eye(terms.shape[1]), terms.T @ (values - centre)
     )
@@ -54,11 +59,14 @@ def _regression(terms: Floats, values: Floats) -> tuple[Floats, float]:
 
 def unfitted_sensors(fleet: Fleet, life: float) -> tuple[Sensors, list[str]]:
     """The sensors that vary, standardised but with no networks yet; and a note on the others."""
-    names, stride = fleet.sensors, -(-len(fleet.times) // _MOST_ROWS)
+    names = fleet.sensors
+    stride = -(-len(fleet.times) // _MOST_ROWS)
     values, conditions = (channel_rows(fleet, some)[::stride] for some in (names, fleet.conditions))
     spreads = np.where(np.ptp(conditions, axis=0) > 0, conditions.std(axis=0), 1.0)
-    points, terms = _operating_points(conditions, spreads), 1 + len(spreads)
-    coefficients, scales = np.zeros((len(points), terms, len(names))), np.ones((len(points), len(names)))
+    points = _operating_points(conditions, spreads)
+    terms = 1 + len(spreads)
+    coefficients = np.zeros((len(points), terms, len(names)))
+    scales = np.ones((len(points), len(names)))
     blank = Sensors(
         names, fleet.conditions, spreads, points, coefficients, scales, life, np.zeros((1, 1)), scales[0]
     )

@@ -13,7 +13,9 @@ from ..arrays import Floats
 from ..data.fleet import Fleet
 from ..data.observed import positions
 
-_LEAST_READINGS, _UNITS, _MOST_READINGS = 200, 8, 4000
+_LEAST_READINGS = 200
+_UNITS = 8
+_MOST_READINGS = 4000
 _EVIDENCE = 4.0  # Twice the gain in log-likelihood over a random walk, which seldom fits as well.
 _LEAST_CYCLES = 20.0  # Correlation times in a history. Over fewer, a bend could pass for reversion.
 _LEAST_INFLATION = 4.0  # Of the variance of a long mean. Less is left to the noise.
@@ -41,9 +43,11 @@ def _fitted(units: list[tuple[Floats, Floats]], time: float, noise: float) -> tu
     from scipy.linalg import cho_solve_banded, cholesky_banded
 
     misfit = spread = count = 0.0
-    wear, step = [], -np.expm1(-2 * np.median(np.diff(units[0][0])) / time)
+    wear = []
+    step = -np.expm1(-2 * np.median(np.diff(units[0][0])) / time)
     for times, values in units:
-        share, kept = (times - times[0]) / np.ptp(times), np.append(0.0, np.exp(-np.diff(times) / time))
+        share = (times - times[0]) / np.ptp(times)
+        kept = np.append(0.0, np.exp(-np.diff(times) / time))
         columns = np.column_stack([np.ones_like(share), share, share * (1 - share), values - values[0]])
         columns -= kept[:, None] * np.roll(columns, 1, axis=0)  # This leaves a banded covariance.
         root = cholesky_banded([-kept * noise * step, 1 - kept**2 + (1 + kept**2) * noise * step])

@@ -18,7 +18,8 @@ from ..tables import clock
 SeasonChoice = Literal["auto", "yearly", "daily", "none"]
 
 _PERIODS = {"yearly": 365.2425, "daily": 1.0}
-_UNITS, _READINGS = 60, 60_000
+_UNITS = 60
+_READINGS = 60_000
 _EVIDENCE = 40.0  # Twice the gain in log-likelihood that a wave must bring. Chance gives about 2.
 _LEAST_SPAN = 1.2  # In periods. Over less, a swing cannot be told from a bend in the wear.
 _HARMONICS = 3
@@ -65,15 +66,17 @@ def describe_season(season: Season) -> str:
 
 
 class _Regression:
-    """The readings' steps against waves. Each unit has its own pace, and all share a cubic bend.
+    """The readings' steps against waves. Each unit has its own rate, and all share a cubic bend.
 
     Errors are a random walk plus noise, since a test that took them for either alone would see false waves.
     """
 
     def __init__(self, fleet: Fleet) -> None:
-        self.days, self._steps = _days(fleet), partial(steps, fleet)
+        self.days = _days(fleet)
+        self._steps = partial(steps, fleet)
         self.unit = np.repeat(np.arange(len(fleet)), fleet.lengths - 1)
-        self.gaps, self.changes = self._steps(fleet.times), self._steps(fleet.values)
+        self.gaps = self._steps(fleet.times)
+        self.changes = self._steps(fleet.values)
         age = (fleet.times - fleet.times.min()) / np.ptp(fleet.times)
         self.bends = [self._steps(age**power) for power in (2, 3)]
 
@@ -84,7 +87,8 @@ class _Regression:
         waves = [
             self._steps(f(2 * np.pi / period * self.days)) for period in periods for f in (np.cos, np.sin)
         ]
-        columns, found = np.stack([self.gaps, *self.bends, *waves, self.changes], axis=1), []
+        columns = np.stack([self.gaps, *self.bends, *waves, self.changes], axis=1)
+        found = []
         for share in np.geomspace(1e-6, 1e2, 9):  # Of the walk over a typical step, to the noise.
             beside = -np.append(0.0, np.diff(self.unit) == 0)
             root = cholesky_banded([beside, 2 + share * self.gaps / np.median(self.gaps)])
@@ -95,7 +99,7 @@ class _Regression:
             misfit = max(
                 sums[-1, -1] - sizes @ sums[:-1, -1], 1e-12 * (self.changes @ weighted[:, -1]), 1e-300
             )
-            # The paces count in the determinant too, as restricted maximum likelihood has it.
+            # The rates count in the determinant too, as restricted maximum likelihood has it.
             spread = 2 * np.log(root[1]).sum() + np.log(own[:, 0]).sum()
             found.append(((len(self.gaps) - len(own) - 2) * np.log(misfit) + spread, sizes[2:]))
         return min(found, key=lambda one: one[0])
@@ -108,13 +112,16 @@ class _Regression:
 
 def _harmonics(regression: _Regression, known: list[float], longest: float, wanted: bool) -> list[float]:
     """The periods of the waves that this cycle has. If it is `wanted`, the first needs no evidence."""
-    found, best = [], (without := regression.fit(known)[0])
+    found = []
+    best = without = regression.fit(known)[0]
     for period in longest / np.arange(1, 1 + _HARMONICS):
         if not regression.shows(period):
             break
-        if (loss := regression.fit([*known, *found, period])[0]) > best - _EVIDENCE and (found or not wanted):
+        loss = regression.fit([*known, *found, period])[0]
+        if loss > best - _EVIDENCE and (found or not wanted):
             break
-        found, best = [*found, period], loss
+        found = [*found, period]
+        best = loss
     if wanted or not found:
         return found
     # An outage or one survey's offset moves all units at once too, but leaves as much for other periods.
@@ -129,7 +136,8 @@ def find_season(fleet: Fleet, choice: str, devices: Devices) -> Season | None:
     if choice == "none" or fleet.origins is None:
         return None
     periods = [period / (1 + order) for period in _PERIODS.values() for order in range(_HARMONICS)]
-    sample, sizes = spread_sample(fleet, _UNITS), np.zeros((len(periods), 2))
+    sample = spread_sample(fleet, _UNITS)
+    sizes = np.zeros((len(periods), 2))
     if len(sample.times) > _READINGS:  # At random, since a stride could meet one time of day.
         sample = sample.where(
             np.random.default_rng(0).random(len(sample.times)) * len(sample.times) < _READINGS
@@ -148,6 +156,7 @@ def find_season(fleet: Fleet, choice: str, devices: Devices) -> Season | None:
             f"The readings are too few, or too close in their time of the cycle, to show a {choice} swing."
         )
     every = devices.gather(sizes)
-    if not np.any(seen := every.any(axis=2).sum(axis=0)):
+    seen = every.any(axis=2).sum(axis=0)
+    if not np.any(seen):
         return None
     return Season(np.array(periods)[seen > 0], *(every.sum(axis=0)[seen > 0] / seen[seen > 0, None]).T)

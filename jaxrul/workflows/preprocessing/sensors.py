@@ -12,7 +12,9 @@ from ..batching.chunks import map_units, take
 from ..data.channels import channel_rows, with_wear
 from ..data.fleet import Fleet
 
-_UNITS, _READINGS = 64, 128  # At a time.
+# The networks take this many at a time.
+_UNITS = 64
+_READINGS = 128
 
 
 def memory_size(sensors: Sensors | None) -> int:
@@ -31,12 +33,10 @@ def network_indices(
     """Each network's index at each reading, from these standardised rows; and each unit's new memory."""
     before = np.full((len(fleet), memory_size(sensors)), np.nan) if memory is None else memory
     found = np.empty((len(fleet.times), len(sensors.weights)))
-    ages, rows = (
-        np.append(fleet.times / sensors.life, np.nan),
-        np.vstack([rows, np.full(rows.shape[1], np.nan)]),
-    )
+    ages = np.append(fleet.times / sensors.life, np.nan)
+    rows = np.vstack([rows, np.full(rows.shape[1], np.nan)])
 
-    def work(units: Indices, count: int) -> Any:
+    def work(units: Indices, count: int) -> Floats:
         own, heads, lengths = take((before, fleet.offsets[:-1], fleet.lengths), units, count)
         for start in range(0, int(lengths.max()), _READINGS):
             columns = np.arange(start, start + _READINGS)
@@ -45,7 +45,7 @@ def network_indices(
             block: Any = ages[places], rows[places]
             own, values = indices(sensors.weights, own, *block)
             found[places[read]] = np.asarray(values)[read]
-        return own
+        return np.asarray(own)
 
     order = np.argsort(fleet.lengths, kind="stable")
     return found, map_units(work, [(order, _UNITS)], len(fleet), into=before.copy())

@@ -10,14 +10,20 @@ from ..arrays import Floats
 from ..data.fleet import Fleet
 from ..data.observed import first_reading_past
 from ..data.sampling import spread_sample
+from ..notes import Note
 from ..tables import clock
 
-STOOD_STILL = "the fleet's wear stood still or went back"
+STANDSTILL_NOTE = (
+    "From about {start} to {end}, the fleet's wear stood still or went back. The fit takes that for the "
+    "shape of wear. If it was an outage, a season or a survey that read wrong, the lives are wrong too: use "
+    "running time as the age, or leave those rows out."
+)
 
-_UNITS, _CELLS = 64, 32
-_RISK = 3e-4  # Of a finding between two moments, were the pace only halved.
+_UNITS = 64
+_CELLS = 32
+_RISK = 3e-4  # Of a finding between two moments, were the rate only halved.
 _LEAST_UNITS = 4
-_STILL = 0.1  # The most that a pace can be, as a share of the pace until then.
+_STILL = 0.1  # The most that a rate can be, as a share of the rate until then.
 _LEAST_LOST = 0.05  # The share of the wear so far that must have failed to come.
 
 
@@ -27,7 +33,8 @@ def _paths(fleet: Fleet) -> tuple[Floats, Floats, Floats]:
     if fleet.origins is not None and fleet.time_unit is not None:
         starts = clock.to_ages(fleet.origins, fleet.time_unit)
     calendar = fleet.times + np.repeat(starts, fleet.lengths)
-    if len(moments := np.unique(calendar)) > _CELLS:
+    moments = np.unique(calendar)
+    if len(moments) > _CELLS:
         moments = np.unique(np.quantile(calendar, np.linspace(0, 1, _CELLS + 1), method="nearest"))
     units = zip(*(np.split(one, fleet.offsets[1:-1]) for one in (calendar, fleet.values)), strict=True)
     paths = [(np.clip(moments, t[0], t[-1]) - t[0], np.interp(moments, t, y) - y[0]) for t, y in units]
@@ -50,11 +57,13 @@ def standstill(fleet: Fleet, sign: int | None) -> tuple[float, float] | None:
     moments, served, worn = _paths(sample)
     worn *= sign or np.sign(worn[:, -1:])
     first, last = np.triu_indices(len(moments), 1)
-    # The pace until then is that of the later half, which leaves out any running in.
+    # The rate until then is that of the later half, which leaves out any running in.
     since = (first + 1) // 2
-    span, before = served[:, last] - served[:, first], served[:, first] - served[:, since]
+    span = served[:, last] - served[:, first]
+    before = served[:, first] - served[:, since]
     there = (span > (moments[last] - moments[first]) / 2) & (before > span / 8)
-    count, rise = there.sum(axis=0), worn[:, last] - worn[:, first]
+    count = there.sum(axis=0)
+    rise = worn[:, last] - worn[:, first]
 
     def mean(column: Floats) -> Floats:
         return np.where(there, column, 0.0).sum(axis=0) / count
@@ -79,14 +88,11 @@ def standstill(fleet: Fleet, sign: int | None) -> tuple[float, float] | None:
 
 
 def describe_standstill(fleet: Fleet, sign: int | None) -> list[str]:
-    if (found := standstill(fleet, sign)) is None:
+    found = standstill(fleet, sign)
+    if found is None:
         return []
     start, end = (f"{moment:.8g}" for moment in found)
     if fleet.origins is not None and fleet.time_unit is not None:
         dates = clock.to_calendar(clock.to_elapsed(np.array(found), fleet.time_unit), fleet.time_zone, False)
         start, end = dates.dt.to_string("%Y-%m-%d" + " %H:%M" * (not fleet.whole_days))
-    return [
-        f"From about {start} to {end}, {STOOD_STILL}. The fit takes that for "
-        "the shape of wear. If it was an outage, a season or a survey that read wrong, the lives are wrong "
-        "too: use running time as the age, or leave those rows out."
-    ]
+    return [Note(STANDSTILL_NOTE, start=start, end=end)]

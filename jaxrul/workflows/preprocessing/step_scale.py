@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ...kernels.processes.service import UsualSteps
-from ..arrays import Floats, Indices
+from ..arrays import Floats, Indices, Mask
 from ..batching.devices import Devices
 from ..data.fleet import Fleet
 from ..data.observed import steps
@@ -15,16 +15,20 @@ OUTLYING = 5.5
 """A step that is this many of the usual standard deviations off is left out of the scale."""
 
 _COARSE = 0.25  # Readings are coarse if this share of the steps are 0.
-_UNITS, _STEPS = 300, 100_000
+_UNITS = 300
+_STEPS = 100_000
 _CHUNK = 1 << 15  # Steps at a time: few enough to stay in cache.
 
 
 def measure_steps(fleet: Fleet, devices: Devices) -> UsualSteps | None:
     """The usual steps, or None where readings never change. Hosts agree on the median of theirs."""
-    sample, own = _without_roughest(spread_sample(fleet, _UNITS)), np.full(10, np.nan)
-    gaps, changes = steps(sample, sample.times), steps(sample, sample.values)
+    sample = _without_roughest(spread_sample(fleet, _UNITS))
+    own = np.full(10, np.nan)
+    gaps = steps(sample, sample.times)
+    changes = steps(sample, sample.values)
     if len(gaps) > 1 and changes.any() and np.abs(changes).min() < 1e100:
-        resolution = np.abs(moves := changes[changes != 0]).min()
+        moves = changes[changes != 0]
+        resolution = np.abs(moves).min()
         with np.errstate(over="ignore"):
             some = np.random.default_rng(0).permutation(_apart_from_spikes(gaps, changes, resolution))[
                 :_STEPS
@@ -43,7 +47,8 @@ def measure_steps(fleet: Fleet, devices: Devices) -> UsualSteps | None:
             resolution * (len(moves) < (1 - _COARSE) * len(changes)),
         )
     found = devices.gather(own)
-    if not len(found := found[~np.isnan(found[:, 0])]):
+    found = found[~np.isnan(found[:, 0])]
+    if not len(found):
         return None
     agreed = np.median(found, axis=0)
     return UsualSteps(
@@ -95,7 +100,8 @@ def _apart_from_spikes(gaps: Floats, changes: Floats, resolution: float) -> Indi
 
 def _starting_range(fleet: Fleet, usual: UsualSteps) -> Floats:
     """Where most units start. Wrong first readings do not count, nor a unit far from all the others."""
-    heads, last = fleet.offsets[:-1], fleet.offsets[1:] - 1
+    heads = fleet.offsets[:-1]
+    last = fleet.offsets[1:] - 1
     moved = np.append(np.flatnonzero(np.diff(fleet.values)), len(fleet.values)) + 1
     moved = np.minimum(moved[np.searchsorted(moved, heads, "right")], last)
     leap = np.abs(fleet.values[moved] - fleet.values[heads]) > 2 * OUTLYING * usual.sd(
@@ -105,7 +111,8 @@ def _starting_range(fleet: Fleet, usual: UsualSteps) -> Floats:
         np.where(leap & (moved > heads + 1), moved, heads)[:, None] + np.arange(7), last[:, None]
     )
     ages = fleet.times[rows] - fleet.times[rows[:, :1]]
-    first, steady = fleet.values[rows[:, 0]], np.median(fleet.values[rows] - usual.slope * ages, axis=1)
+    first = fleet.values[rows[:, 0]]
+    steady = np.median(fleet.values[rows] - usual.slope * ages, axis=1)
     step = usual.sd(ages[:, 1])
     starts = np.where(np.abs(first - steady) <= OUTLYING * step, first, steady)
     apart = np.abs(starts - np.median(starts))
@@ -117,10 +124,13 @@ def _from_steps(gaps: Floats, changes: Floats, resolution: float) -> UsualSteps:
 
     That stops at a gap between wear and anomalies, but follows a heavy tail that has none.
     """
-    step, slope = np.median(gaps), np.median(changes / gaps)
+    step = np.median(gaps)
+    slope = np.median(changes / gaps)
     length = np.sqrt((1 + gaps / step) / 2)
-    scatter, few = 2.3 * np.quantile(np.abs(changes - slope * gaps) / length, 1 / 3), 1 + 10 / (len(gaps) - 1)
-    usual, kept = UsualSteps(0, 0, 0, 0), np.zeros(len(gaps), bool)
+    scatter = 2.3 * np.quantile(np.abs(changes - slope * gaps) / length, 1 / 3)
+    few = 1 + 10 / (len(gaps) - 1)
+    usual = UsualSteps(0, 0, 0, 0)
+    kept = np.zeros(len(gaps), bool)
     for _ in range(100):
         # Noise and diffusion each get most of the scatter, since either may be all of it.
         part = 0.87 * few * max(scatter, resolution / 2)
@@ -129,7 +139,8 @@ def _from_steps(gaps: Floats, changes: Floats, resolution: float) -> UsualSteps:
         behind = np.quantile(-np.sign(slope) * (changes - slope * gaps) / length, 0.9) / 1.28
         setback = np.clip((1 + 3 / len(gaps) ** 0.5) * max(behind, resolution / 2) / part * 0.87, 0.4, 1.0)
         usual = usual.replace(setback=setback)
-        before, kept = kept, np.abs(usual.stretched(changes - slope * gaps)) <= OUTLYING * usual.sd(gaps)
+        before = kept
+        kept = np.abs(usual.stretched(changes - slope * gaps)) <= OUTLYING * usual.sd(gaps)
         if np.array_equal(before, kept):
             break
         slope = changes[kept].sum() / gaps[kept].sum()
@@ -140,7 +151,7 @@ def _from_steps(gaps: Floats, changes: Floats, resolution: float) -> UsualSteps:
     return usual.replace(jump=edge + 9 * np.mean(misses[misses >= edge] - edge))
 
 
-def are_unusual(fleet: Fleet, usual: UsualSteps, rows: Indices, limit: float = OUTLYING) -> Any:
+def are_unusual(fleet: Fleet, usual: UsualSteps, rows: Indices, limit: float = OUTLYING) -> Mask:
     """Whether the step to each of these readings is over `limit` standard deviations off."""
     with np.errstate(over="ignore", invalid="ignore"):
         gaps, changes = (column[rows] - column[rows - 1] for column in (fleet.times, fleet.values))
@@ -149,7 +160,8 @@ def are_unusual(fleet: Fleet, usual: UsualSteps, rows: Indices, limit: float = O
 
 def unusual_steps(fleet: Fleet, usual: UsualSteps, limit: float) -> Indices:
     """The readings whose step from their unit's reading before is over `limit` standard deviations off."""
-    found, least = [np.zeros(0, np.int64)], limit * float(usual.noise * usual.setback)
+    found = [np.zeros(0, np.int64)]
+    least = limit * float(usual.noise * usual.setback)
     with np.errstate(over="ignore", invalid="ignore"):
         for start in range(0, len(fleet.times) - 1, _CHUNK):
             gaps, changes = (

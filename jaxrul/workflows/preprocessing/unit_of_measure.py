@@ -11,17 +11,22 @@ from ..tables.labels import named
 from .step_scale import OUTLYING, is_rescaled
 
 # In the usual standard deviations: the leap that begins such a stretch, and its median scatter.
-_LEAP, _SCATTER = 15.0, 2.5
-_UNITS, _LEAST_FACTOR = 100, 2.1
-_WINDOW, _CALM = 8, 5  # Steps that show such scatter, and that show its end.
+_LEAP = 15.0
+_SCATTER = 2.5
+_UNITS = 100
+_LEAST_FACTOR = 2.1
+_WINDOW = 8  # Steps that show such scatter,
+_CALM = 5  # and that show its end.
 
 
 def _stretch(times: Floats, values: Floats, usual: UsualSteps) -> slice | None:
     """Scatter that begins at once and lasts. Wear that speeds up does so by degrees, and smoothly."""
-    gaps, changes = np.diff(times), np.diff(values)
+    gaps = np.diff(times)
+    changes = np.diff(values)
     sizes = np.abs(changes - usual.slope * gaps) / usual.sd(gaps)
     for at in np.flatnonzero(sizes[: -_WINDOW // 2] > _LEAP):
-        before, after = sizes[max(at - _WINDOW, 0) : at], slice(at + 1, min(at + 1 + _WINDOW, len(gaps)))
+        before = sizes[max(at - _WINDOW, 0) : at]
+        after = slice(at + 1, min(at + 1 + _WINDOW, len(gaps)))
         misses = changes[after] - np.median(changes[after] / gaps[after]) * gaps[after]
         since = times[after] - times[at]
         away = np.abs(values[after] - values[at] - usual.slope * since) > OUTLYING * usual.sd(since)
@@ -35,7 +40,8 @@ def _stretch(times: Floats, values: Floats, usual: UsualSteps) -> slice | None:
 
 def check_one_unit_of_measure(fleet: Fleet) -> None:
     """Raises if over a third of the units have their readings, and their steps, multiplied alike."""
-    sample, near = spread_sample(fleet, _UNITS), np.arange(-_WINDOW // 2, _WINDOW // 2 + 1)
+    sample = spread_sample(fleet, _UNITS)
+    near = np.arange(-_WINDOW // 2, _WINDOW // 2 + 1)
     with np.errstate(all="ignore"):
         logs = np.diff(np.log(np.abs(sample.values)))
         leaps = np.flatnonzero(np.abs(logs) > np.log(_LEAST_FACTOR))
@@ -43,11 +49,13 @@ def check_one_unit_of_measure(fleet: Fleet) -> None:
         inside = (leaps + near[0] >= sample.offsets[units]) & (
             leaps + near[-1] + 1 < sample.offsets[units + 1]
         )
-        leaps, units = leaps[inside], units[inside]
+        leaps = leaps[inside]
+        units = units[inside]
         alone = np.sum(~(np.abs(logs[leaps[:, None] + near]) < 0.25), axis=1) == 1
         # A renewal multiplies them too, but back to where the unit began.
         alone &= np.abs(np.log(np.abs(sample.values[leaps + 1] / sample.values[sample.offsets[units]]))) > 0.4
-        leaps, units = leaps[alone], units[alone]
+        leaps = leaps[alone]
+        units = units[alone]
         if not len(leaps):
             return
         factor = np.quantile(logs[leaps], 0.5, method="lower")
@@ -55,8 +63,10 @@ def check_one_unit_of_measure(fleet: Fleet) -> None:
         sizes = np.abs(np.diff(sample.values))[leaps[alike, None] + near]
         # A recalibration leaves the steps as large as they were.
         scaled = abs(np.log(sizes[:, near > 0].mean() / sizes[:, near < 0].mean()) / factor - 1) < 0.3
-    if scaled and (count := len(set(units[alike]))) > max(len(sample) / 3, 1):
-        unit, row = sample.units[int(units[alike][0])], leaps[alike][0] + 1
+    count = len(set(units[alike]))
+    if scaled and count > max(len(sample) / 3, 1):
+        unit = sample.units[int(units[alike][0])]
+        row = leaps[alike][0] + 1
         raise InputError(
             f"The unit of measure seems to change: readings of {count} of {len(sample)} units are multiplied "
             f"by about {np.exp(factor):.3g}, as unit {unit} goes from {sample.values[row - 1]:g} to "
@@ -72,7 +82,8 @@ def on_one_scale(fleet: Fleet, usual: UsualSteps, unusual: Indices) -> tuple[Fle
     for unit in units[counts > 2].tolist():
         rows = slice(*fleet.offsets[unit : unit + 2])
         with np.errstate(over="ignore", invalid="ignore"):
-            if stretch := _stretch(fleet.times[rows], fleet.values[rows], usual):
+            stretch = _stretch(fleet.times[rows], fleet.values[rows], usual)
+            if stretch:
                 found[unit] = slice(rows.start + stretch.start, rows.start + stretch.stop)
     if not 0 < 3 * len(found) <= len(fleet):
         return fleet, []

@@ -1,7 +1,7 @@
 """Whole histories as a fit needs them: a unit for each life, with anomalies and seasons taken out."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -22,7 +22,8 @@ from ..data.lives import born_at, every_life, stacked, until_failure
 from ..data.observed import positions
 from ..data.sampling import spread_sample
 from ..errors import InputError
-from ..preprocessing.pipeline import choose_preprocessing, preprocess
+from ..notes import counted
+from ..preprocessing.pipeline import Choice, choose_preprocessing, preprocess
 from ..preprocessing.seasons import describe_season, find_season, with_season
 from ..preprocessing.step_scale import are_unusual, measure_steps, unusual_steps
 from ..preprocessing.unit_of_measure import on_one_scale
@@ -40,26 +41,29 @@ class Histories(NamedTuple):
     """Every life as it was read, less any season, and what each reading was."""
 
     fleet: Fleet
-    events: NDArray[np.int8] | None  # As `Classification` has them, or None if all are wear.
-    shifts: Floats | None
-    usual: UsualSteps | None
     season: Season | None
+    usual: UsualSteps | None = None
+    events: NDArray[np.int8] | None = None  # As `Classification` has them, or None if all are wear.
+    shifts: Floats | None = None
     cautions: tuple[str, ...] = ()
 
     def lives(self, outliers: bool = False, shifts: bool = False) -> Fleet:
         """A unit for each life, present ones first. It has no `outliers` or level `shifts` unless asked."""
         if self.events is None:
             return self.fleet
-        fleet, units = self.fleet, np.repeat(np.arange(len(self.fleet)), self.fleet.lengths)
+        fleet = self.fleet
+        units = np.repeat(np.arange(len(self.fleet)), self.fleet.lengths)
         begins = (positions(fleet) == 0) | (self.events == RENEWAL)
-        heads, life = np.flatnonzero(begins), np.cumsum(begins) - 1
+        heads = np.flatnonzero(begins)
+        life = np.cumsum(begins) - 1
         owners = units[heads]
         births = np.where(self.events[heads] == RENEWAL, fleet.times[heads], 0.0)
         values = fleet.values if shifts else self._without_shifts(life, heads)
         moved = replace(fleet, times=fleet.times - births[life], values=values, seen=None)
         kept = outliers | (self.events != OUTLIER)
 
-        latest, born = np.diff(owners, append=-1) != 0, np.zeros(len(fleet))
+        latest = np.diff(owners, append=-1) != 0
+        born = np.zeros(len(fleet))
         born[owners[latest]] = births[latest]
         seen = None if fleet.seen is None else fleet.seen - born
         present = replace(born_at(moved.where(kept & latest[life]), born), seen=seen)
@@ -83,19 +87,18 @@ class Histories(NamedTuple):
         """The values, with each life on the one of its scales on which it starts most like the others."""
         assert self.shifts is not None and self.events is not None
         shifts = np.where(self.events == LEVEL_SHIFT, self.shifts, 0.0)
-        if not len(rows := np.flatnonzero(shifts)):
+        rows = np.flatnonzero(shifts)
+        if not len(rows):
             return self.fleet.values
         total = pl.DataFrame({"life": life, "shift": shifts}).select(pl.col("shift").cum_sum().over("life"))
-        total, offsets = total.to_series().to_numpy(), np.zeros(len(heads))
+        total = total.to_series().to_numpy()
+        offsets = np.zeros(len(heads))
         if self.usual is not None and len(self.usual.firsts):
             sound = np.flatnonzero(self.events != OUTLIER)
             first = self.fleet.values[sound[np.searchsorted(sound, heads[life[rows]])]]
-
-            def outside(start: Floats) -> Floats:
-                assert self.usual is not None
-                return np.abs(start - np.clip(start, self.usual.firsts.min(), self.usual.firsts.max()))
-
-            gain = outside(first) - outside(first + total[rows])
+            starts = np.array([first, first + total[rows]])
+            outside = np.abs(starts - np.clip(starts, self.usual.firsts.min(), self.usual.firsts.max()))
+            gain = outside[0] - outside[1]
             best = rows[gain > 0][np.argsort(gain[gain > 0], kind="stable")]
             offsets[life[best]] = total[best]
         return self.fleet.values - total + offsets[life]
@@ -103,18 +106,14 @@ class Histories(NamedTuple):
     def notes(self) -> list[str]:
         notes = []
         if self.events is not None:
-            runs = (self.events == OUTLIER) & (
-                (np.roll(self.events, 1) != OUTLIER) | (positions(self.fleet) == 0)
-            )
-            counts = {
-                "run{} of outliers": runs.sum(),
-                "level shift{}": np.sum(self.events == LEVEL_SHIFT),
-                "renewal{}": np.sum(self.events == RENEWAL),
-            }
-            found = [
-                f"{count:,} {name.format('s' * int(count > 1))}" for name, count in counts.items() if count
-            ]
-            notes += [f"The fit did not take these for wear: {', '.join(found)}."] if found else []
+            outliers = self.events == OUTLIER
+            runs = np.sum(outliers & (~np.roll(outliers, 1) | (positions(self.fleet) == 0)))
+            found = [f"{counted(runs, 'run')} of outliers"] * bool(runs)
+            for name, event in (("level shift", LEVEL_SHIFT), ("renewal", RENEWAL)):
+                count = np.sum(self.events == event)
+                found += [counted(count, name)] * bool(count)
+            if found:
+                notes.append(f"The fit did not take these for wear: {', '.join(found)}.")
         if self.usual and self.usual.held:
             notes.append(
                 "Values are held from row to row, as if filled forward or rounded. Repeats are left out."
@@ -122,10 +121,11 @@ class Histories(NamedTuple):
         return [*notes, *self.cautions] + ([describe_season(self.season)] if self.season else [])
 
 
-def classify(scorer: Scorer, fleet: Fleet, suspects: Any = slice(None)) -> tuple[NDArray[np.int8], Floats]:
+def classify(scorer: Scorer, fleet: Fleet, suspects: Indices) -> tuple[NDArray[np.int8], Floats]:
     """What each reading was, and the size of each level shift. Only `suspects` may have had an anomaly."""
-    events, shifts = np.zeros(len(fleet.times), np.int8), np.zeros(len(fleet.times))
-    if not len(suspects := np.arange(len(fleet))[suspects]):
+    events = np.zeros(len(fleet.times), np.int8)
+    shifts = np.zeros(len(fleet.times))
+    if not len(suspects):
         return events, shifts
     _, switched, found = filter_histories(scorer, fleet.select(suspects), False)
     if not len(switched):
@@ -135,17 +135,13 @@ def classify(scorer: Scorer, fleet: Fleet, suspects: Any = slice(None)) -> tuple
     rows = np.flatnonzero(np.repeat(chosen, fleet.lengths))
     # A false start makes outliers of its life's earlier readings.
     begins = np.isin(rows, fleet.offsets) | (found.events == RENEWAL)
-    life, last = np.cumsum(begins) - 1, np.zeros(begins.sum(), np.int64)
+    life = np.cumsum(begins) - 1
+    last = np.zeros(begins.sum(), np.int64)
     last[life[found.events == FALSE_START]] = rows[found.events == FALSE_START]
     own = np.where(found.events == FALSE_START, LEADER, found.events)
-    events[rows], shifts[rows] = np.where((rows < last[life]) & (own != RENEWAL), OUTLIER, own), found.shifts
+    events[rows] = np.where((rows < last[life]) & (own != RENEWAL), OUTLIER, own)
+    shifts[rows] = found.shifts
     return events, shifts
-
-
-def _histories(fleet: Fleet, found: tuple[Any, Floats], *rest: Any) -> Histories:
-    events, shifts = found
-    eventful = events.any()
-    return Histories(fleet, *((events, shifts) if eventful else (None, None)), *rest)
 
 
 def pilot_scorer(usual: UsualSteps, sign: int) -> Scorer:
@@ -162,15 +158,11 @@ def histories_under(
     direction = model_direction(model, fleet, thresholds)
     fleet = every_life(fleet.in_time_unit(model.time_unit), thresholds)
     if not anomalies or model.sensors is not None:
-        return Histories(with_season(fleet, model.season, -1), None, None, None, model.season)
+        return Histories(with_season(fleet, model.season, -1), model.season)
     fleet = preprocess(fleet, model.usual_steps).readings
+    events, shifts = classify(scorer_for(model, fleet, direction=direction), fleet, np.arange(len(fleet)))
     cleared = with_season(fleet, model.season, -1)
-    return _histories(
-        cleared,
-        classify(scorer_for(model, fleet, direction=direction), fleet),
-        model.usual_steps,
-        model.season,
-    )
+    return Histories(cleared, model.season, model.usual_steps, events if events.any() else None, shifts)
 
 
 def outruns(model: Process, lives: Fleet) -> bool:
@@ -182,51 +174,63 @@ def outruns(model: Process, lives: Fleet) -> bool:
     return bool(np.mean(~np.isnan(state.hypotheses.events.change_time)) > 0.5)
 
 
+def _screened(
+    fleet: Fleet, season: Season | None, choice: Choice | None, sign: int | None, devices: Devices
+) -> Histories:
+    """The histories less a season, as the pilot classifies them. Without a `choice`, all is wear."""
+    fleet = with_season(fleet, season, -1)
+    if choice is None:
+        return Histories(fleet, season)
+    usual = (None if season else choice.steps) or measure_steps(fleet, devices)
+    if usual is None:
+        return Histories(fleet, season)
+    usual = choice.saved_in(usual)
+    sign = sign or (1 if usual.slope >= 0 else -1)
+    rows = unusual_steps(fleet, usual, _SUSPECT)
+    fleet, cautions = on_one_scale(fleet, usual, rows[are_unusual(fleet, usual, rows)])
+    if cautions:
+        rows = unusual_steps(fleet, usual, _SUSPECT)
+    suspects = np.unique(np.searchsorted(fleet.offsets, rows, "right") - 1)
+    events, shifts = classify(pilot_scorer(usual, sign), fleet, suspects)
+    endings = sign * _last_jumps(fleet, events)
+    common = devices.greatest(_common_jump(fleet, sign * shifts + endings))
+    usual = usual.replace(jump=max(usual.jump, common))
+    events[(endings > 0) & (endings <= common)] = LEADER
+    events[(events == LEVEL_SHIFT) & (np.abs(shifts) <= usual.jump)] = LEADER
+    return Histories(fleet, season, usual, events if events.any() else None, shifts, tuple(cautions))
+
+
 def read_histories(
     fleet: Fleet, direction: Direction | None, anomalies: bool, season: str, devices: Devices
 ) -> tuple[Histories, Direction, str]:
     """Find the anomalies and the season, and then the direction and the reason for it, if it is not given."""
-    choice, dropped = None, []
+    choice = None
+    dropped = []
     if anomalies:
         choice, (fleet, repeats, interpolated) = choose_preprocessing(fleet, devices)
         if interpolated:
             dropped.append(
                 "Rows lie on straight lines between others, as if interpolated. They are left out."
             )
-        if stuck := np.count_nonzero(~np.isnan(repeats.stuck)):
+        stuck = np.count_nonzero(~np.isnan(repeats.stuck))
+        if stuck:
             dropped.append(f"The fit leaves out the repeats of a stuck sensor, in {stuck:,} of the units.")
-
-    def screen(fleet: Fleet, season: Season | None, sign: int | None) -> Histories:
-        measured = None if choice is None or season is not None else choice.steps
-        if choice is None or (usual := measured or measure_steps(fleet, devices)) is None:
-            return Histories(fleet, None, None, None, season)
-        usual, sign = choice.saved_in(usual), sign or (1 if usual.slope >= 0 else -1)
-        rows = unusual_steps(fleet, usual, _SUSPECT)
-        fleet, cautions = on_one_scale(fleet, usual, rows[are_unusual(fleet, usual, rows)])
-        if cautions:
-            rows = unusual_steps(fleet, usual, _SUSPECT)
-        suspects = np.unique(np.searchsorted(fleet.offsets, rows, "right") - 1)
-        events, shifts = classify(pilot_scorer(usual, sign), fleet, suspects)
-        endings = sign * _last_jumps(fleet, events)
-        common = devices.greatest(_common_jump(fleet, sign * shifts + endings))
-        usual = usual.replace(jump=max(usual.jump, common))
-        events[(endings > 0) & (endings <= common)] = LEADER
-        events[(events == LEVEL_SHIFT) & (np.abs(shifts) <= usual.jump)] = LEADER
-        return _histories(fleet, (events, shifts), usual, season, (*cautions, *dropped))
-
     sign = direction and direction_sign(direction)
-    found = screen(fleet, None, sign)
-    if swing := find_season(lives := found.lives(), season, devices):
-        lives = (found := screen(with_season(fleet, swing, -1), swing, sign)).lives()
-    if direction is not None:
-        return found, direction, "as given"
-    try:
-        direction, reason = infer_direction(lives, lives.thresholds, devices)
-    except InputError:  # Units may ease as they run in, and show the way to failure only in their jumps.
-        direction, reason = infer_direction(found.fleet, found.fleet.thresholds, devices)
-    if found.usual is not None and (found.usual.slope >= 0) != (direction == "up"):
-        found = screen(with_season(fleet, swing, -1), swing, direction_sign(direction))
-    return found, direction, reason
+    found = _screened(fleet, None, choice, sign, devices)
+    lives = found.lives()
+    swing = find_season(lives, season, devices)
+    if swing:
+        found = _screened(fleet, swing, choice, sign, devices)
+        lives = found.lives()
+    reason = "as given"
+    if direction is None:
+        try:
+            direction, reason = infer_direction(lives, lives.thresholds, devices)
+        except InputError:  # Units may ease as they run in, and show the way to failure only in their jumps.
+            direction, reason = infer_direction(found.fleet, found.fleet.thresholds, devices)
+        if found.usual is not None and (found.usual.slope >= 0) != (direction == "up"):
+            found = _screened(fleet, swing, choice, direction_sign(direction), devices)
+    return found._replace(cautions=(*found.cautions, *dropped)), direction, reason
 
 
 def sound_lives(model: Process, fleet: Fleet, anomalies: bool) -> Fleet:
@@ -241,7 +245,8 @@ def sound_lives(model: Process, fleet: Fleet, anomalies: bool) -> Fleet:
 def _last_jumps(fleet: Fleet, events: NDArray[np.int8]) -> Floats:
     """For outliers that end a history, and so may be real, the step from the reading before them. Else 0."""
     jumps = np.zeros(len(events))
-    if np.any(outliers := events == OUTLIER):
+    outliers = events == OUTLIER
+    if np.any(outliers):
         rows = np.arange(len(events))
         before = np.maximum.accumulate(np.where(outliers & (positions(fleet) > 0), 0, rows))
         last = outliers & (before == before[np.repeat(fleet.offsets[1:] - 1, fleet.lengths)])
@@ -251,7 +256,8 @@ def _last_jumps(fleet: Fleet, events: NDArray[np.int8]) -> Floats:
 
 def _common_jump(fleet: Fleet, shifts: Floats) -> float:
     """Anomalies are rare. Where a third of units jump toward failure by various amounts, that is wear."""
-    rows, largest = np.flatnonzero(shifts > 0), np.zeros(len(fleet))
+    rows = np.flatnonzero(shifts > 0)
+    largest = np.zeros(len(fleet))
     np.maximum.at(largest, np.searchsorted(fleet.offsets, rows, "right") - 1, shifts[rows])
     sizes = largest[largest > 0]
     if len(sizes) < max(4, len(fleet) / 3) or sizes.max() < 2 * sizes.min():

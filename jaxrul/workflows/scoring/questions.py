@@ -114,13 +114,19 @@ def limits_under(
     if model.sensors is not None and not isinstance(threshold, Limits | None):
         raise InputError("A health index has learnt its limit from the failures, so it takes no threshold.")
     limits = unit_limits(fleet, threshold, direction, starts, model.limit)
+    check_bound(model, fleet, limits, direction)
+    return limits
+
+
+def check_bound(model: Process, fleet: Fleet, limits: Limits, direction: Direction) -> None:
+    """Refuse limits that are far beyond those for which `auto` chose the model."""
+    starts = limits.starts
     if starts is None and model.threshold_bound is not None and model.threshold_bound.factor:
         starts = ends(fleet, fleet.values)[1]  # No start is kept, so the wear still to go is judged.
     try:
         check_threshold_bound(model, limits._replace(starts=starts), direction_sign(direction))
     except ValueError as error:
         raise InputError(f"T{str(error)[1:]}.") from None
-    return limits
 
 
 def check_thresholds(model: Process, limits: Limits) -> None:

@@ -16,6 +16,7 @@ from ..arrays import Floats
 from ..data.fleet import Fleet
 from ..data.stress import changing, on_scale
 from ..errors import InputError
+from ..notes import Note
 
 
 def effect_of(model: Process) -> LogLinear | None:
@@ -86,12 +87,20 @@ def exposure_ages(model: Process, state: ScorerState, times: Floats, planned: Ma
     return clock.exposure + pace * (times - clock.time) - state.hypotheses.birth_exposure[:, 0]
 
 
+EFFECT_NOTE = "{coefficient}, for {name!r}, is {value:.4g}{error}."
+
+
 def describe_effect(effect: LogLinear | None, errors: Floats | None = None) -> list[str]:
     """A note on each covariate's law."""
-    notes = []
-    for index, name in enumerate(effect.names) if effect is not None else ():
-        assert effect is not None
-        law = effect.law(index)
-        doubt = "" if errors is None else f", with a standard error of {errors[index]:.2g}"
-        notes.append(f"{law.coefficient}, for {name!r}, is {effect.coefficients[index]:.4g}{doubt}.")
-    return notes
+    if effect is None:
+        return []
+    return [
+        Note(
+            EFFECT_NOTE,
+            coefficient=effect.law(index).coefficient,
+            name=name,
+            value=effect.coefficients[index],
+            error="" if errors is None else f", with a standard error of {errors[index]:.2g}",
+        )
+        for index, name in enumerate(effect.names)
+    ]

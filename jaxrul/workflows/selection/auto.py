@@ -1,9 +1,10 @@
 """`kind="auto"`: weighs models by their forecasts of held-out units, and mixes the best.
 
-docs/models.md describes the method.
+docs/models.md describes the method, and `settings.py` has its constants.
 """
 
-from collections import Counter
+from collections import defaultdict
+from dataclasses import replace
 
 import numpy as np
 
@@ -22,10 +23,10 @@ from .compiling import compiling_ahead
 from .cross_validation import FittedKind, fitted_kinds
 from .members import Member, threshold_bound, with_changes_of_rate, with_precedents, with_wide
 from .samples import Split, split
+from .settings import SETTINGS
 from .uncertainty import with_misfit, with_reversion
 from .weights import fullest_line, weigh, without_weak_curves
 
-_FEW_UNITS = 9
 _WHOLE_UNITS = 48  # Above this many, the likelihood reported is that of every reading.
 
 
@@ -42,71 +43,60 @@ def fit_auto(
     large = whole.units > SMALL
     with compiling_ahead(not large and not covariates):
         held = split(spread_sample(fleet, SMALL), direction_sign(direction))
-        if not (fitted := fitted_kinds(held, fleet, covariates, progress)):
+        fitted = fitted_kinds(held, fleet, covariates, progress)
+        if not fitted:
             raise InputError("No model gives these readings a finite likelihood. Look for wild values.")
         tried = [kind for kind in fitted if held.lone or kind.probabilities is not None]
         if block > 1 and held.lone:  # A long swing near either end passes for a curve.
             tried = without_weak_curves(tried)
         # Where there is no wear to see, a curve could only be fitted to the noise.
-        null = no_wear.fit_null(held) if tried and held.censored else None
-        if unworn := null is not None and not no_wear.shows_wear(fitted, null):
+        null = no_wear.best_null(held, fitted) if tried and held.censored else None
+        if null:
             tried = [fullest_line(tried)]
         # With too few readings to hold any out, the simplest kind stands untested.
-        pairs = zip(tried, weigh(tried, held, large), strict=True) if tried else [(fitted[0], 1.0)]
-        chosen = [
-            (kind.on_whole(fleet, held, covariates, progress) if large else kind, weight)
-            for kind, weight in pairs
-            if weight
-        ]
-        if null is not None and unworn and not large:
+        chosen = weigh(tried, held, large) if tried else [(fitted[0], 1.0)]
+        if large:
+            chosen = [(kind.on_whole(fleet, covariates, progress), weight) for kind, weight in chosen]
+        elif null:
             chosen = no_wear.weighted_lines(chosen[0][0], null)
-        members = [Member(kind.name, kind.model, weight, kind, kind.error) for kind, weight in chosen]
+        members = [Member.of(kind, weight) for kind, weight in chosen]
         best = max(members, key=lambda one: one.weight)
-        if tried and held.validation.of_life and not (held.extrapolates or covariates):
-            members = with_precedents(members, fullest_line(tried), held, large)
         if held.extrapolates:
             members = with_changes_of_rate(members, fullest_line(fitted), held)
-        if held.lone:
-            members = [one._replace(model=with_misfit(one.model, held.sample.times)) for one in members]
-        # One new unit in m + 1 is quicker than all m that were seen, which validation cannot show.
-        if whole.units <= _FEW_UNITS and not held.lone:
-            weight = 0.5 / (whole.units + 1) if tried else 0.5
-            members = with_wide(members, best, weight, held)
+        elif tried and held.validation.of_life and not covariates:
+            members = with_precedents(members, fullest_line(tried), held, large)
 
+    if held.lone:
+        members = [one._replace(model=with_misfit(one.model, held.sample.times)) for one in members]
+    elif whole.units <= SETTINGS.most_units_for_wide:
+        # One new unit in m + 1 is quicker than all m that were seen, which validation cannot show.
+        members = with_wide(members, best, 0.5 / (whole.units + 1) if tried else 0.5, held)
     if block > 1:
         members = [one._replace(model=with_reversion(one.model, block, fleet)) for one in members]
 
     kind = best.kind
-    likelihood, units, readings = kind.estimate.log_likelihood, kind.units, kind.readings
-    if whole.units > _WHOLE_UNITS and readings != whole.readings:
-        likelihood, units, readings = (
-            fleet_log_likelihood(kind.estimate.model, fleet),
-            whole.units,
-            whole.readings,
-        )
-    return Fit(
-        model=Mixture([one.model for one in members], [one.weight for one in members]).replace(
-            threshold_bound=threshold_bound(held, fleet, is_share)
-        ),
+    model = Mixture([one.model for one in members], [one.weight for one in members])
+    result = Fit(
+        model=model.replace(threshold_bound=threshold_bound(held, fleet, is_share)),
         kind="auto",
-        log_likelihood=likelihood,
+        log_likelihood=kind.estimate.log_likelihood,
         converged=kind.converged,
         n_parameters=kind.n_parameters,
-        n_units=units,
-        n_readings=readings,
-        notes=_explain(members, held, whole.units, kind.units) + (no_wear.NOTE,) * unworn,
+        n_units=len(kind.training.fleet),
+        n_readings=kind.training.steps,
+        notes=_explain(members, held, whole.units, len(kind.training.fleet)) + (no_wear.NOTE,) * bool(null),
         members=_candidates(members, fitted),
     )
+    if whole.units <= _WHOLE_UNITS or result.n_readings == whole.readings:
+        return result
+    likelihood = fleet_log_likelihood(kind.estimate.model, fleet)
+    return replace(result, log_likelihood=likelihood, n_units=whole.units, n_readings=whole.readings)
 
 
 def _candidates(members: list[Member], fitted: list[FittedKind]) -> tuple[Candidate, ...]:
     """A row for each member and for each other kind, heaviest first."""
     chosen = {one.name for one in members}
-    rest = [
-        Member(kind.name, None, 0.0, kind, kind.error)
-        for kind in fitted
-        if not (kind.cut or kind.name in chosen)
-    ]
+    rest = [Member.of(kind, 0.0) for kind in fitted if not (kind.training.cut or kind.name in chosen)]
     rows = [
         Candidate(one.name, float(one.weight), one.error, one.kind.estimate.log_likelihood, one.kind.aic)
         for one in members + rest
@@ -115,20 +105,22 @@ def _candidates(members: list[Member], fitted: list[FittedKind]) -> tuple[Candid
 
 
 def _explain(members: list[Member], held: Split, units: int, refitted: int) -> tuple[str, ...]:
-    validation, shares = held.validation, Counter[str]()
+    shares = defaultdict(float)
     for one in members:
-        shares[one.name.replace(" until failure", "").replace(" (wide)", "")] += one.weight  # pyright: ignore[reportArgumentType]
-    judged = "last readings" if not validation.of_life else "later wear" if held.censored else "lives"
-    judged = f"the {judged} of {held.validation_units} {'held-out ' * bool(held.folds)}units"
-    judged = "their likelihood for this one unit" if held.lone else f"forecasts of {judged}"
-    chosen = ", ".join(f"{name} {weight:.0%}" for name, weight in shares.most_common())
-    notes = [f"Chose {chosen}, by {judged}."]
+        shares[one.shape] += one.weight
+    chosen = ", ".join(
+        f"{name} {shares[name]:.0%}" for name in sorted(shares, key=lambda name: -shares[name])
+    )
+    of_life = held.validation.of_life
+    judged = "last readings" if not of_life else "later wear" if held.censored else "lives"
+    judged = f"forecasts of the {judged} of {held.validation_units} {'held-out ' * bool(held.folds)}units"
+    notes = [f"Chose {chosen}, by {'their likelihood for this one unit' if held.lone else judged}."]
     if units > len(held.sample):
         fitted = f"all {units:,}" if refitted >= units else f"{refitted:,} of the {units:,}"
         notes.append(f"The choice was made on a sample, then fitted to {fitted} units.")
     if held.lone and held.censored:
         notes.append("With no other unit to learn from, the life rests on extending this one's trend.")
-    elif validation.of_life and held.censored:
+    elif of_life and held.censored:
         some = f"Only {held.crossed}" if held.crossed else "None"
         unseen = "" if held.crossed else ": a shape that no unit has yet shown"
         notes.append(

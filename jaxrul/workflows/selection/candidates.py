@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array
@@ -10,7 +10,7 @@ from jaxtyping import Array
 from ...kernels.processes import Wiener
 from ...kernels.processes.shared import Growth
 from ...kernels.trends import Exponential, Linear, Power
-from ..arrays import Floats, Indices
+from ..arrays import Floats, Indices, Mask
 from ..batching.devices import Devices
 from ..data.fleet import Fleet
 from ..fitting.data import box_cox_obstacle, lay_out, measure
@@ -18,10 +18,11 @@ from ..fitting.layout import Layout
 from ..fitting.lbfgs import minimise
 from ..fitting.objective import Outcome
 from ..fitting.plan import Plan
-from ..fitting.search import Lane, Problem, build_model, lane_of, user_units
+from ..fitting.search import Lane, Problem, build_model, outcome_at, user_units
 from ..fitting.space import Space
 from .samples import Split
-from .uncertainty import UNKNOWN_PACE, Estimate, hidden_diffusion
+from .settings import SETTINGS
+from .uncertainty import Estimate, hidden_diffusion
 
 
 class _QuickGrowth(Growth):
@@ -62,7 +63,8 @@ class Option(NamedTuple):
 
     def own_model(self, family: Wiener) -> Wiener:
         """A fit of the family's trend, with this option's own in its place."""
-        if not isinstance(trend := family.trend, Growth):
+        trend = family.trend
+        if not isinstance(trend, Growth):
             return family
         own = {"linear": Linear(), "power": Power(trend.exponent), "exponential": Exponential(trend.rate)}
         return family.replace(trend=own[self.growth])
@@ -87,6 +89,9 @@ EXTRAPOLATING_OPTIONS = (
 )
 """For a young fleet or a lone unit. Where most units have failed, their measured curve shows the shape."""
 
+CURVES = (Option("plain curve", "curve", ()), Option("curve", "curve", ("drift_cov",)))
+"""The fleet's own mean path."""
+
 
 def inverse_root(information: Floats) -> Floats:
     """R with R·Rᵀ the pseudo-inverse. Rounding can make the precision of a term barely seen negative."""
@@ -95,15 +100,16 @@ def inverse_root(information: Floats) -> Floats:
     return axes[:, seen] / np.sqrt(precisions[seen])
 
 
-def options_for(sample: Fleet, whole: Fleet, covariates: int, split: Split) -> list[Option]:
-    """Those that the `sample` has readings enough for, and that suit the `whole` fleet."""
-    positive, aged = box_cox_obstacle(whole) is None, whole.times.min() >= 0
+def options_for(steps: int, whole: Fleet, covariates: int, split: Split) -> list[Option]:
+    """Those that so many `steps` are enough for, and that suit the `whole` fleet."""
+    positive = box_cox_obstacle(whole) is None
+    aged = whole.times.min() >= 0
     positive &= whole.thresholds is None or bool(whole.thresholds.min() > 0)
-    steps, growing = len(sample.times) - len(sample), positive and whole.values.min() > 0 and split.sign > 0
+    growing = positive and whole.values.min() > 0 and split.sign > 0
 
     def suits(option: Option) -> bool:
         count = option.n_parameters(covariates)
-        if steps < (count + 1 if split.lone else 3 * count):
+        if steps < (count + 1 if split.lone else SETTINGS.readings_per_parameter * count):
             return False
         if "box_cox" in option.free:  # Its likelihood follows the scatter, so it must pass validation.
             return positive and not split.lone
@@ -123,7 +129,8 @@ class CandidateFitter:
     def __init__(
         self, options: list[Option], fleet: Fleet, folds: Indices, covariates: tuple[str, ...], has_zero: bool
     ) -> None:
-        self.options, devices = options, Devices()
+        self.options = options
+        devices = Devices()
         scales = measure(fleet, covariates, devices)
         blocks = lay_out(fleet, covariates, scales, devices, folds.astype(float))
         self.problem = Problem(blocks, scales, devices, 4)
@@ -131,7 +138,7 @@ class CandidateFitter:
         scales = replace(scales, has_zero=has_zero)
         self.spaces = [Space(option.family_plan(covariates), layout, scales) for option in options]
 
-    def search(self, report: Callable[[float], None]) -> tuple[Floats, Any, list[Estimate | None]]:
+    def search(self, report: Callable[[float], None]) -> tuple[Floats, Mask, list[Estimate | None]]:
         """Each option's best coordinates from two starts, whether its search converged, and its estimate."""
         lanes = [Lane(space) for space in self.spaces]
         starts = np.concatenate([self.problem.best_starts(lane, 2, 40) for lane in lanes])
@@ -157,12 +164,15 @@ class CandidateFitter:
             [lane.space.vectors(theta[None])[0] for lane, theta in zip(lanes, thetas, strict=True)]
         )
         outcomes = self.problem.evaluator(lanes)(vectors)
-        return [self._estimate(lane.space, vectors[i], lane_of(outcomes, i)) for i, lane in enumerate(lanes)]
+        return [
+            self._estimate(lane.space, vectors[i], outcome_at(outcomes, i)) for i, lane in enumerate(lanes)
+        ]
 
     def _estimate(self, space: Space, vector: Floats, outcome: Outcome) -> Estimate | None:
         if not all(np.all(np.isfinite(part)) for part in (outcome.loss, outcome.drift, outcome.information)):
             return None
-        pieces, scales = user_units(space, vector, outcome), self.problem.scales
+        pieces = user_units(space, vector, outcome)
+        scales = self.problem.scales
         try:
             model = self.options[self.spaces.index(space)].own_model(build_model(space, pieces, scales))
         except ValueError:
@@ -174,5 +184,5 @@ class CandidateFitter:
             np.squeeze(root @ root.T),
             float(outcome.log_likelihood),
             hidden_diffusion(scales.units, scales.readings, scales.step),
-            0.0 if "drift_cov" in space.plan.free else UNKNOWN_PACE,
+            "drift_cov" not in space.plan.free,
         )

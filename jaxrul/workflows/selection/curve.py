@@ -8,10 +8,10 @@ from ...kernels.trends import Curve
 from ..arrays import Floats
 from ..data import observed
 from ..data.fleet import Fleet
+from .settings import SETTINGS
 from .uncertainty import Estimate
 
 _CELLS = CURVE_POINTS - 2  # Every curve has as many, so that all share their compiled programs.
-_TAIL = 0.25  # The last share of ages, whose slope carries the curve on.
 
 
 def _mean_path(fleet: Fleet, sign: int) -> tuple[Floats, Floats]:
@@ -37,15 +37,18 @@ def fit_curve(fleet: Fleet, sign: int, random_drift: bool) -> Estimate | None:
     from scipy.interpolate import CubicHermiteSpline, PchipInterpolator
 
     ages, path = _mean_path(fleet, sign)
-    span, cells = ages[-1] - ages[0], len(ages) - 1
+    span = ages[-1] - ages[0]
+    cells = len(ages) - 1
     if not path[-1] > 0:
         return None
     # The path never quite stops, since a unit that is older than all these may still wear.
-    pace = path[-1] / span
-    path = np.append(0.0, np.cumsum(np.maximum(np.diff(path), 1e-3 * pace * np.diff(ages))))
-    late = max((path[-1] - np.interp(ages[-1] - _TAIL * span, ages, path)) / (_TAIL * span), 0.1 * pace)
+    rate = path[-1] / span
+    path = np.append(0.0, np.cumsum(np.maximum(np.diff(path), 1e-3 * rate * np.diff(ages))))
+    tail = SETTINGS.curve_tail * span
+    late = max((path[-1] - np.interp(ages[-1] - tail, ages, path)) / tail, 0.1 * rate)
     onward = span / cells * np.arange(1, CURVE_POINTS - cells)
-    ages, path = np.append(ages, ages[-1] + onward), sign * np.append(path, path[-1] + late * onward)
+    ages = np.append(ages, ages[-1] + onward)
+    path = sign * np.append(path, path[-1] + late * onward)
     # `Curve` in SciPy's terms, which spares compiling it for each size of fleet.
     slopes = PchipInterpolator(ages, path)(ages, 1)
     slopes[0] = path[1] / (ages[1] - ages[0])
@@ -53,7 +56,8 @@ def fit_curve(fleet: Fleet, sign: int, random_drift: bool) -> Estimate | None:
 
     counts = fleet.lengths - 1
     dt, dx, df = (observed.steps(fleet, column) for column in (fleet.times, fleet.values, shape))
-    unit, steps = np.repeat(np.arange(len(fleet)), counts), len(dt)
+    unit = np.repeat(np.arange(len(fleet)), counts)
+    steps = len(dt)
     ee, fe, ff = (np.bincount(unit, a * b / dt) for a, b in ((dx - df, dx - df), (df, dx - df), (df, df)))
     spare = steps - min(cells, np.median(counts)) - (len(fleet) - 1) * random_drift
     variance = np.sum(ee - random_drift * fe**2 / ff) / max(spare, 1)
@@ -66,6 +70,7 @@ def fit_curve(fleet: Fleet, sign: int, random_drift: bool) -> Estimate | None:
     log_det = np.sum(np.log(2 * np.pi * variance * dt)) + np.sum(np.log(total / variance))
     # The curve has its own error, which is that of a mean of these units.
     model = Wiener(1.0, np.sqrt(variance * (1 + 1 / len(fleet))), spread, trend=Curve(ages, path))
-    rise, duration = np.bincount(unit, df), np.bincount(unit, dt)
+    rise = np.bincount(unit, df)
+    duration = np.bincount(unit, dt)
     mean_cov = 1 / np.sum(1 / (spread + variance * duration / rise**2))
     return Estimate(model, np.asarray(mean_cov), float(-(misfit + log_det) / 2))

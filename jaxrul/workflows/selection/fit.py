@@ -1,46 +1,30 @@
 """The front door to fitting."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from typing import Any, Literal
 
-import numpy as np
-
-from ...kernels.failure import Direction, direction_sign
-from ...kernels.processes import GROWTH_KINDS, Mixture, members_of
+from ...kernels.failure import Direction
+from ...kernels.processes.service import Dependence
 from ..batching.backend import double_precision
-from ..batching.devices import Devices
-from ..data.direction import check_direction
 from ..data.fleet import Fleet, check_fleet
-from ..data.limits import is_band, is_share, thresholds_before_fit, thresholds_to_judge
-from ..data.lives import every_life, until_failure
-from ..data.stress import Exposure, changing, checked_laws, on_scale, with_laws
+from ..data.stress import changing
 from ..errors import InputError
-from ..fitting.data import borrowed_ages, covariate_matrix, wild_readings, with_start
-from ..fitting.em import fit_em
-from ..fitting.exposure import fit_exposure
-from ..fitting.growth import check_one_way, fit_growth
-from ..fitting.line import fit_line, has_one_step
-from ..fitting.maximum import Penalty, fit_plan
-from ..fitting.plan import make_plans
-from ..fitting.result import Fit
-from ..preprocessing.reversion import block_means, find_reversion
-from ..preprocessing.seasons import SeasonChoice, check_season
-from ..preprocessing.standstills import describe_standstill
+from ..fitting.dependence import part_correlation, sampled_systems
+from ..fitting.maximum import Penalty
+from ..fitting.result import Fit, extended
+from ..preprocessing.conditions import describe_condition, fit_condition
+from ..preprocessing.seasons import SeasonChoice
 from ..progress import Progress, silent
-from ..scoring.histories import outruns, read_histories
-from ..scoring.known_failures import check_failures, learn_limit
-from ..scoring.stresses import describe_effect, effect_of
-from .auto import fit_auto
-from .hosts import agreed_between_hosts
-from .measurement import learns_measurement
-from .memberships import learns_memberships
+from ..scoring.groups import with_group_rates
+from ..scoring.histories import sound_lives
+from ..scoring.measurement import restated
+from .groups import fit_groups
+from .hosts import fit_between_hosts
+from .options import FitOptions, as_names
+from .wear import fit_wear, recorded_lives
 
 
 @double_precision()
-@learns_measurement
-@learns_memberships
-@agreed_between_hosts
 def fit(
     fleet: Fleet,
     kind: str | None = None,
@@ -96,129 +80,80 @@ def fit(
         >>> round(float(fit.model.drift), 4)
         0.0022
     """
+    options = FitOptions(
+        kind or "auto",
+        threshold,
+        direction,
+        trend,
+        as_names(free),
+        dict(fixed or {}),
+        None if covariates is None else as_names(covariates),
+        laws,
+        exposure,
+        start,
+        l1,
+        l2,
+        method,
+        distributed,
+        anomalies,
+        season,
+        progress,
+    )
+    if kind is None and options.needs_kind:
+        options = options._replace(kind="linear")
+    if distributed:
+        return fit_between_hosts(fleet, options)
     check_fleet(fleet)
-    check_direction(direction)
-    check_season(season)
-    for name, weight in (("l1", l1), ("l2", l2)):
-        if weight != "cv" and not (isinstance(weight, int | float) and 0 <= weight < np.inf):
-            raise InputError(f"{name} must be a number of at least 0, or 'cv'; not {weight!r}.")
-    if method not in ("gradient", "em"):
-        raise InputError(f"The method is 'gradient' or 'em', not {method!r}.")
-    by_hand = (
-        trend is not None or start is not None or any((free, fixed, l1, l2, method == "em", distributed))
-    )
-    kind = kind or ("linear" if by_hand else "auto")
-    devices, fixed = Devices(distributed), dict(fixed or {})
-    covariates = [covariates] if isinstance(covariates, str) else covariates
-    names = tuple(fleet.covariates if covariates is None else covariates)
-    chosen_laws, growing = checked_laws(laws, names), kind in GROWTH_KINDS
-    exposed = bool(names if growing or exposure else changing(fleet, names))
-    if growing and (trend is not None or start is not None or any((l1, l2, method == "em", distributed))):
-        raise InputError(f"The kind {kind!r} takes no trend, start, penalties, EM or distributed fit.")
-    scaling = () if exposed else names
-    plans = [] if kind == "auto" or growing else make_plans(kind, trend, free, fixed, scaling, start)
-    recorded = fleet = until_failure(every_life(fleet, thresholds_before_fit(fleet, threshold)))
-    if learning := threshold is None and fleet.thresholds is None and fleet.failed is not None:
-        check_failures(fleet)
-    pace = None
-    if exposed:
-        if season not in ("auto", "none"):
-            raise InputError("A season cannot be fitted together with exposure to stress.")
-        straight = kind != "auto" and all(plan.is_straight for plan in plans)
-        sound = _without_outliers(fleet, anomalies)
-        sound = sound if start is None else with_start(sound, start)
-        pace = fit_exposure(sound, names, chosen_laws, False if straight else kind == "power" or None)
-        fleet, season = replace(Exposure(pace, fleet).readings(fleet), failed=None, seen=None), "none"
-    elif chosen_laws:
-        stresses = on_scale(covariate_matrix(fleet, names), names, chosen_laws)
-        fleet = replace(fleet, covariates=dict(zip(names, stresses.T, strict=True)), stress=None)
-    histories, direction, reason = read_histories(fleet, direction, anomalies, season, devices)
-    unbroken = histories.as_unbroken()
-    reversion = None if distributed or not anomalies else find_reversion(unbroken.lives())
-    if reversion is not None and kind == "auto":
-        histories = unbroken
-    fleet = histories.lives()
-    fleet = replace(fleet, thresholds=thresholds_to_judge(fleet, threshold, direction))
+    options.check()
+    if fleet.channels is None:
+        return _fit_labelled(fleet, options)
+    return _fit_sensors(fleet, options) if fleet.sensors else _fit_conditions(fleet, options)
 
-    if has_one_step(fleet) and not (distributed or names or fixed or start is not None):
-        if kind != "auto" and not all(plan.is_straight for plan in plans):
-            raise InputError(f"Two readings show no curve, so they are too few for the kind {kind!r}.")
-        result = fit_line(fleet)
-    elif growing:
-        # The message gives the ages that were read, and not exposures.
-        check_one_way(histories._replace(fleet=recorded).lives() if exposed else fleet, kind, direction)
-        result = fit_growth(fleet, kind, free, fixed)
-    elif kind == "auto":
-        if by_hand:
-            raise InputError(
-                "The kind 'auto' chooses the model itself. Name another kind to set the trend, the start, "
-                "free or fixed parameters, penalties, the method or a distributed fit."
-            )
-        block = 1 if reversion is None else reversion.block
-        result = fit_auto(
-            block_means(fleet, block) if block > 1 else fleet,
-            direction,
-            scaling,
-            progress,
-            block,
-            is_share(threshold),
+
+def _fit_sensors(fleet: Fleet, options: FitOptions) -> Fit:
+    from ..fitting.sensors import fit_sensors
+
+    if options.threshold is not None or fleet.thresholds is not None:
+        raise InputError(
+            "A health index learns its limit from the failures, so --sensors takes no threshold."
         )
-    elif method == "em":
-        if l1 or l2 or distributed:
-            raise InputError("EM takes no penalties and runs in one process. Use the method 'gradient'.")
-        result = fit_em(fleet, plans[0], kind)
+    if "group" in fleet.labels or fleet.covariates:
+        raise InputError(
+            "--sensors takes no group or covariate. Give a load as a --condition or as a sensor."
+        )
+    if options.kind not in ("auto", "linear") or options.needs_kind or options.direction == "down":
+        raise InputError(
+            "A health index is learnt to rise in a straight line, so it takes no other kind or option."
+        )
+    return fit_sensors(recorded_lives(fleet, None), options.progress)
+
+
+def _fit_conditions(fleet: Fleet, options: FitOptions) -> Fit:
+    """First how the conditions move the readings, and then the wear at one condition."""
+    if options.exposure or changing(fleet, fleet.covariates):
+        raise InputError("A condition cannot be fitted together with a stress that changes.")
+    condition = fit_condition(fleet)
+    wear, threshold = restated(condition, fleet, options.threshold, {})
+    result = _fit_labelled(wear, options._replace(threshold=threshold))
+    if result.model.exposure is not None:
+        raise InputError(f"The kind {result.kind!r} takes covariates or conditions, but not both.")
+    # A threshold moves with the planned condition, so one bound cannot judge it.
+    model = result.model.replace(condition=condition, threshold_bound=None)
+    return extended(result, model, [describe_condition(condition)])
+
+
+def _fit_labelled(fleet: Fleet, options: FitOptions) -> Fit:
+    """The wear, and what can be learnt from the groups and the systems that units belong to."""
+    result = (fit_groups if "group" in fleet.labels else fit_wear)(fleet, options)
+    model = result.model
+    if "system" not in fleet.labels or model.basis is not None:
+        return result
+    parts = sampled_systems(with_group_rates(model, fleet)[0])
+    correlation = part_correlation(model, sound_lives(model, parts, options.anomalies))
+    if correlation is None:
+        note = "No two parts of a system were read side by side, so they are taken to wear independently."
+    elif correlation:
+        note = f"The parts of a system wear together, with a correlation of {correlation:.2f}."
     else:
-        fits, refusal = [], None
-        for plan in plans:
-            try:
-                fits.append(fit_plan(fleet, plan, kind, l1, l2, devices, progress))
-            except InputError as error:
-                refusal = refusal or error
-        if refusal and not fits:
-            raise refusal
-        result = max(fits, key=lambda one: one.log_likelihood)
-    learnt = {"time_unit": fleet.time_unit, "usual_steps": histories.usual, "season": histories.season}
-    learnt = {name: value for name, value in learnt.items() if value is not None}
-    model = _with_laws(result.model, chosen_laws).replace(direction=direction, exposure=pace, **learnt)
-    notes = [] if is_band(threshold) else [f"Wear goes {direction}: {reason}."]
-    notes += [*result.notes, *histories.notes(), *wild_readings(fleet), *borrowed_ages(fleet)]
-    if reversion is not None:
-        notes.append(reversion.describe(kind == "auto"))
-    if exposed:
-        notes.append(
-            "Wear follows each unit's exposure to stress, whose effect a unit's interval takes as known."
-        )
-    else:
-        notes += describe_standstill(fleet, None if is_band(threshold) else direction_sign(direction))
-    if exposed or chosen_laws:
-        notes += describe_effect(effect_of(model))
-    # A mixture has chosen its shape, and hosts must agree on the model.
-    wear = result.model.replace(direction=direction, usual_steps=histories.usual)
-    if kind != "auto" and not distributed and outruns(wear, fleet):
-        model = model.replace(usual_steps=model.usual_steps.replace(outrun=1.0))
-        notes.append(
-            f"Most units come to wear faster than the kind {kind!r} expects. Each life allows for that, with "
-            "no note, but a curved kind or auto would forecast better."
-        )
-    if learning:
-        limit, found = learn_limit(model, recorded, anomalies)
-        model, notes = model.replace(limit=limit), notes + found
-    count = result.n_parameters + exposed * len(names)
-    return replace(result, model=model, notes=tuple(notes), n_parameters=count)
-
-
-def _without_outliers(fleet: Fleet, anomalies: bool) -> Fleet:
-    """Each life with its level shifts left in, since a change of stress looks like one at first."""
-    return read_histories(replace(fleet, thresholds=None), None, anomalies, "none", Devices())[0].lives(
-        shifts=True
-    )
-
-
-def _with_laws(model: Any, laws: tuple[str, ...] | None) -> Any:
-    if laws is None:
-        return model
-    members = [
-        member.replace(effect=with_laws(member.effect, laws)) if member.covariates else member
-        for member in members_of(model)
-    ]
-    return model.replace(members=members) if isinstance(model, Mixture) else members[0]
+        note = "The parts of a system show no sign of wearing together, so they are taken as independent."
+    return extended(result, model.replace(dependence=Dependence(correlation or 0.0)), [note])

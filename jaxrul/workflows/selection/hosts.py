@@ -5,94 +5,83 @@ host might refuse is checked here, and every host hears of it. Later branches de
 """
 
 import functools
-import inspect
 from collections import Counter
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, ParamSpec
+from typing import Any
 
 import jax
 import numpy as np
 
 from ..batching.devices import Devices
 from ..data.direction import any_thresholds
-from ..data.fleet import check_fleet
+from ..data.fleet import Fleet, check_fleet
 from ..data.lives import every_life
 from ..errors import InputError
-from ..fitting.data import covariate_matrix, with_start
-from ..fitting.result import Fit
+from ..fitting.data import LARGEST, covariate_matrix, with_start
+from ..fitting.result import Fit, extended
 from ..tables import clock
+from .options import FitOptions, covariate_names
+from .wear import fit_wear
 
-Arguments = ParamSpec("Arguments")
-
-_LOCAL = ("fleet", "threshold", "covariates", "progress")  # The arguments that hosts need not match.
-
-
-def agreed_between_hosts(fit: Callable[Arguments, Fit]) -> Callable[Arguments, Fit]:
-    """With `distributed`, every host fits in one time unit, or every host raises the same `InputError`."""
-    signature = inspect.signature(fit)
-
-    @functools.wraps(fit)
-    def together(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Fit:
-        if not kwargs.get("distributed"):
-            return fit(*args, **kwargs)
-        call = signature.bind(*args, **kwargs)
-        call.apply_defaults()
-        notes = _agree(call.arguments, Devices(distributed=True))
-        result = fit(*call.args, **call.kwargs)
-        # Standard errors need every host, and often only one goes on to ask for a summary.
-        errors = functools.partial(dict, result.standard_errors)
-        return replace(result, notes=(*result.notes, *notes), _errors=errors)
-
-    return together
+_LOCAL = ("threshold", "covariates", "progress")  # The options that hosts need not match.
 
 
-def _agree(arguments: dict[str, Any], devices: Devices) -> list[str]:
-    """Gives `arguments` the shared time unit and order of covariates. Returns a note if the unit differed."""
-    if len(counts := set(Counter(device.process_index for device in jax.devices()).values())) > 1:
+def fit_between_hosts(fleet: Fleet, options: FitOptions) -> Fit:
+    """Every host fits in one time unit, or every host raises the same `InputError`."""
+    hosts = _agreed(fleet, options)
+    options.check()
+    # The longest history sets the unit, as it would if one host had read them all.
+    units = {host["time unit"] for host in hosts} - {None}
+    time_unit = max(units, key=clock.MICROSECONDS.__getitem__, default=None)
+    result = fit_wear(fleet.in_time_unit(time_unit), options._replace(covariates=hosts[0]["covariates"]))
+    if len(units) > 1:
+        note = f"The hosts' ages were in {' and '.join(sorted(units))}. The model is in {time_unit}."
+        result = extended(result, result.model, [note])
+    # Standard errors need every host, and often only one goes on to ask for a summary.
+    return replace(result, _errors=functools.partial(dict, result.standard_errors))
+
+
+def _agreed(fleet: Fleet, options: FitOptions) -> list[dict[str, Any]]:
+    """Every host's description of its call, if they match."""
+    counts = set(Counter(device.process_index for device in jax.devices()).values())
+    if len(counts) > 1:
         raise InputError(f"Every host needs the same number of devices, but they have {sorted(counts)}.")
     try:
-        own = _describe(arguments)
+        own = _describe(fleet, options)
     except (TypeError, ValueError) as error:
         own = {"refusal": str(error)}
-    hosts = devices.gather_json(own)
+    hosts = Devices(distributed=True).gather_json(own)
     for rank, host in enumerate(hosts):
         if "refusal" in host:
             raise InputError(f"On host {rank}: {host['refusal']}")
     for rank, host in enumerate(hosts):
         for what, first in hosts[0]["must match"].items():
-            if (other := host["must match"].get(what)) != first:
+            other = host["must match"].get(what)
+            if other != first:
                 raise InputError(
                     f"The hosts differ in {what}: host 0 has {first}, and host {rank} has {other}. "
                     "Read the data and call fit in the same way on each."
                 )
-    # The longest history sets the unit, as it would if one host had read them all.
-    units = {host["time unit"] for host in hosts} - {None}
-    time_unit = max(units, key=clock.MICROSECONDS.__getitem__, default=None)
-    arguments.update(fleet=arguments["fleet"].in_time_unit(time_unit), covariates=hosts[0]["covariates"])
-    if len(units) < 2:
-        return []
-    return [f"The hosts' ages were in {' and '.join(sorted(units))}. The model is in {time_unit}."]
+    return hosts
 
 
-def _describe(arguments: dict[str, Any]) -> dict[str, Any]:
+def _describe(fleet: Fleet, options: FitOptions) -> dict[str, Any]:
     """What this host has inferred and been given. Raises what the fit would raise on this host alone."""
-    check_fleet(fleet := arguments["fleet"])
-    names = _names(fleet.covariates if arguments["covariates"] is None else arguments["covariates"])
-    arguments["free"] = sorted(_names(arguments["free"]))
-    lives = every_life(fleet, any_thresholds(fleet, arguments["threshold"]))
-    covariate_matrix(lives, tuple(names))
-    if (
-        arguments["laws"]
-        or arguments["exposure"]
-        or (names and lives.stress is not None)
-        or lives.failed is not None
-    ):
+    check_fleet(fleet)
+    if fleet.channels is not None:
+        raise InputError("A distributed fit takes no sensors or conditions. Read the fleet without them.")
+    if fleet.labels:
+        raise InputError("A distributed fit takes no systems or groups. Read the fleet without them.")
+    names = covariate_names(fleet, options.covariates)
+    lives = every_life(fleet, any_thresholds(fleet, options.threshold))
+    covariate_matrix(lives, names)
+    if options.laws or options.exposure or (names and lives.stress is not None) or lives.failed is not None:
         raise InputError("Known failures, laws of stress and stress that changes are fitted in one process.")
-    if arguments["start"] is not None:
-        with_start(lives, arguments["start"])
-    if (largest := max(-lives.values.min(initial=0.0), lives.values.max(initial=0.0))) > 1e100:
+    with_start(lives, options.start)
+    largest = np.abs(lives.values).max(initial=0.0)
+    if largest > LARGEST:
         raise InputError(f"No model fits a value as large as {largest:g}. If it is a code, give missing=.")
+    arguments = options._asdict() | {"free": sorted(options.free)}
     times = "plain ages" if fleet.time_unit is None else "durations" if fleet.origins is None else "dates"
     facts = {
         "their times": times,
@@ -104,10 +93,6 @@ def _describe(arguments: dict[str, Any]) -> dict[str, Any]:
     }
     time_unit = fleet.time_unit if len(lives.times) else None
     return {"must match": facts, "time unit": time_unit, "covariates": names}
-
-
-def _names(given: Any) -> list[str]:
-    return [given] if isinstance(given, str) else list(given)
 
 
 def _spelled(value: Any) -> str:

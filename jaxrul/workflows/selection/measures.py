@@ -29,7 +29,8 @@ def fit_measures(
         By the same names, each `Fit`. Their models share a `dependence`. `save` takes a mapping of them.
     """
     check_names(fleets, thresholds)
-    fits, time_unit = {}, None
+    fits = {}
+    time_unit = None
     for name, fleet in fleets.items():
         try:
             fits[name] = fit(fleet.in_time_unit(time_unit), kind, threshold=thresholds[name], **options)

@@ -1,10 +1,10 @@
 """The members that `auto` adds to the kinds it chose, for what validation could not show."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ...kernels.processes import Mixture
+from ...kernels.processes import Mixture, Wiener
 from ...kernels.processes.analogue import Analogue
 from ...kernels.processes.service import ThresholdBound
 from ...kernels.scoring.scorer import Scorer
@@ -17,26 +17,30 @@ from ..scoring.lives import score
 from .cross_validation import FittedKind
 from .precedents import learn
 from .samples import Split
+from .settings import SETTINGS
 from .uncertainty import bent, slowed, slows, steadied, widened
 from .validation import lognormal_probabilities
-from .weights import is_line
-
-_LEAST_WEIGHT = 0.01  # A lighter member is not worth its time.
-_BEND_WEIGHTS = 0.18, 0.3  # Of a fleet that has been shown to wear steadily, and of any other;
-_FAR = 0.6  # once this share of the way to the threshold is unseen.
-_SLACK = 0.25  # The share of the way by which a threshold may be further than that of the fit.
+from .weights import is_line, mixed_probabilities
 
 
 class Member(NamedTuple):
     name: str
-    model: Any
+    shape: str  # The name under which the notes add up its weight.
+    model: Wiener
     weight: float
     kind: FittedKind  # That which it was made from.
     error: float = np.nan
 
+    @staticmethod
+    def of(kind: FittedKind, weight: float) -> "Member":
+        return Member(kind.name, kind.option.name, kind.model, weight, kind, kind.error)
+
+    def variant(self, word: str, model: Wiener, weight: float) -> "Member":
+        return Member(f"{self.name} ({word})", f"{self.shape} ({word})", model, weight, self.kind)
+
 
 def _mixed_in(members: list[Member], new: Member) -> list[Member]:
-    if new.weight < _LEAST_WEIGHT:
+    if new.weight < SETTINGS.least_weight:
         return members
     return [*(one._replace(weight=one.weight * (1 - new.weight)) for one in members), new]
 
@@ -50,26 +54,20 @@ def _merged(members: list[Member]) -> list[Member]:
     return list(named.values())
 
 
-def _variant(of: Member, word: str, model: Any, weight: float) -> Member:
-    return Member(f"{of.name} ({word})", model, weight, of.kind)
-
-
-def _as_seen(member: Member) -> Any:
+def _as_seen(member: Member) -> Wiener:
     """Its model without the diffusion that noise could hide, lest one precaution magnify another."""
     return member.model.replace(diffusion=member.kind.estimate.model.diffusion)
 
 
 def with_wide(members: list[Member], best: Member, weight: float, held: Split) -> list[Member]:
     model = _as_seen(best) if held.extrapolates and "noise" in best.kind.option.free else best.model
-    return _mixed_in(members, _variant(best, "wide", widened(model), weight))
+    return _mixed_in(members, best.variant("wide", widened(model), weight)._replace(shape=best.shape))
 
 
 def with_changes_of_rate(members: list[Member], line: FittedKind, held: Split) -> list[Member]:
     """Add the ways in which the rate of wear may change beyond the ages that were seen."""
-    ranked, straight = (
-        sorted(members, key=lambda one: -one.weight),
-        Member(line.name, line.model, 0.0, line, line.error),
-    )
+    ranked = sorted(members, key=lambda one: -one.weight)
+    straight = Member.of(line, 0.0)
     slowing = [one for one in ranked if slows(one.model, held.sample.times, held.sign)]
     keeping_up = [one for one in ranked if one.name not in {other.name for other in slowing}]
     if slowing:
@@ -78,14 +76,16 @@ def with_changes_of_rate(members: list[Member], line: FittedKind, held: Split) -
         return members
     if not held.lone:
         # The quick units fail first and weigh on the fit, so those that are left may be of a slower sort.
-        slow = _variant(ranked[0], "slow", slowed(ranked[0].model), held.crossed / len(held.sample))
+        slow = ranked[0].variant("slow", slowed(ranked[0].model), held.crossed / len(held.sample))
         members = _mixed_in(members, slow)
     # The less worn the units, the better a bend could hide.
     steady = 0.0 if held.lone else sum(one.weight for one in ranked if is_line(one.kind))
-    hidden = float(np.dot(_BEND_WEIGHTS, [steady, 1 - steady])) * min(held.unseen / _FAR, 1)
+    hidden = float(np.dot(SETTINGS.bend_weights, [steady, 1 - steady])) * min(
+        held.unseen / SETTINGS.unseen_for_full_bend, 1
+    )
     base = (keeping_up or [straight])[0]
     model = bent(_as_seen(base), held.sample, held.sign)
-    return _mixed_in(members, _variant(base, "bending", model, hidden))
+    return _mixed_in(members, base.variant("bending", model, hidden))
 
 
 def threshold_bound(held: Split, fleet: Fleet, is_share: bool) -> ThresholdBound | None:
@@ -94,17 +94,20 @@ def threshold_bound(held: Split, fleet: Fleet, is_share: bool) -> ThresholdBound
     Candidates were fitted and validated up to those, and a bend was weighed by how much of the way is unseen.
     Where that weight is at its greatest, a further threshold would give the same choice.
     """
-    if fleet.thresholds is None or (held.extrapolates and not held.crossed and held.unseen >= _FAR):
+    if fleet.thresholds is None or (
+        held.extrapolates and not held.crossed and held.unseen >= SETTINGS.unseen_for_full_bend
+    ):
         return None
+    slack = SETTINGS.threshold_slack
     read = fleet.lengths > 0
     starts = ends(fleet, fleet.values)[0][read]
     thresholds = fleet.thresholds[read]
     wear = thresholds - starts
     if is_share:
-        return ThresholdBound(0.0, 1 + (1 + _SLACK) * np.median(wear[starts != 0] / starts[starts != 0]))
+        return ThresholdBound(0.0, 1 + (1 + slack) * np.median(wear[starts != 0] / starts[starts != 0]))
     if np.ptp(thresholds):
-        return ThresholdBound((1 + _SLACK) * held.sign * np.max(held.sign * wear), 1.0)
-    return ThresholdBound(thresholds[0] + _SLACK * held.sign * abs(np.median(wear)), 0.0)
+        return ThresholdBound((1 + slack) * held.sign * np.max(held.sign * wear), 1.0)
+    return ThresholdBound(thresholds[0] + slack * held.sign * abs(np.median(wear)), 0.0)
 
 
 def _after_slowing(slowing: list[Member], straight: Member, held: Split) -> list[Member]:
@@ -115,7 +118,7 @@ def _after_slowing(slowing: list[Member], straight: Member, held: Split) -> list
     members = [one._replace(weight=one.weight / 2) for one in slowing if one.kind.option.in_family]
     if members:
         steady = steadied(members[0].model, held.sample.times)
-        members.append(_variant(members[0], "steady", steady, sum(one.weight for one in members)))
+        members.append(members[0].variant("steady", steady, sum(one.weight for one in members)))
     members += [one for one in slowing if not one.kind.option.in_family]  # These are steady already.
     if not held.lone:
         return members
@@ -125,28 +128,37 @@ def _after_slowing(slowing: list[Member], straight: Member, held: Split) -> list
 
 def with_precedents(members: list[Member], base: FittedKind, held: Split, large: bool) -> list[Member]:
     """Add what the units that failed did next, as far as it forecasts held-out ones better."""
-    fleet, validation = held.sample, held.validation
+    fleet = held.sample
+    validation = held.validation
     assert fleet.thresholds is not None
     lives = first_reading_past(fleet, fleet.thresholds, held.sign, interpolate=True)
     failed = ~np.isnan(lives)[validation.units]
-    if np.any(running := np.isnan(lives)):  # Without the slow units, every unit would seem a quick one.
-        model, slow = max(members, key=lambda one: one.weight).model, fleet.select(running)
+    running = np.isnan(lives)
+    if np.any(running):  # Without the slow units, every unit would seem a quick one.
+        model = max(members, key=lambda one: one.weight).model
+        slow = fleet.select(running)
         # As a mixture, it runs the programs that will score the fleet.
         scorer = Scorer(Mixture([model], [1.0]), fleet.thresholds[running], [0.5], direction=held.direction)
         left = score(scorer, Filtered.of(new_state(filter_fleet(model, slow)))).quantiles[:, 0]
         born, now = ends(slow, slow.times)
         lives[running] = np.where(left <= now - born, now + left, np.nan)
-    if not failed.any() or (learnt := learn(Analogue.like(base.model), fleet, lives, held.sign)) is None:
+    learnt = learn(Analogue.like(base.model), fleet, lives, held.sign) if failed.any() else None
+    if learnt is None:
         return members
-    others = np.tensordot([one.weight for one in members], [one.kind.probabilities for one in members], 1)
+    others = mixed_probabilities([(one.kind, one.weight) for one in members])
     own = lognormal_probabilities(validation, *learnt.held_out_lives(validation.seen, validation.units))
     own = np.where(np.isnan(own) | ~failed[:, None], others, own)
     shares = np.linspace(0, 1, 11)
     errors = np.array(
         [validation.crps(share * own + (1 - share) * others, failed) + 1e-12 for share in shares]
     )
-    support = (errors.min() / errors) ** (6 * min(held.crossed, held.validation_units))
-    weight = min(support @ shares / support.sum(), 0.9)
-    if weight < 0.1 or (large and errors[-1] > 0.97 * errors[0]):
+    support = (errors.min() / errors) ** (
+        SETTINGS.stacking_sharpness * min(held.crossed, held.validation_units)
+    )
+    least, most = SETTINGS.regression_weights
+    weight = min(support @ shares / support.sum(), most)
+    if weight < least or (large and errors[-1] > SETTINGS.regression_score * errors[0]):
         return members
-    return _mixed_in(members, Member("analogue", learnt.model, weight, base, validation.crps(own)))
+    return _mixed_in(
+        members, Member("analogue", "analogue", learnt.model, weight, base, validation.crps(own))
+    )

@@ -7,8 +7,8 @@ import numpy as np
 
 from .cross_validation import FittedKind, fitted_readings
 from .samples import Split
+from .settings import SETTINGS
 
-_SOME_EVIDENCE = 4.0  # In AIC. The best of a dozen kinds seldom gains as much on noise.
 _NEGLIGIBLE = 1e-3  # A `Wiener` needs some diffusion, however little.
 
 NOTE = (
@@ -22,21 +22,15 @@ class NullModel(NamedTuple):
     noise: float
 
 
-def fit_null(split: Split) -> NullModel:
-    """On the readings of the kinds that are not cut, so that their likelihoods compare."""
-    record = fitted_readings(split, split.dense)[0]
-    lengths = record.lengths[record.lengths > 0]
-    means = np.add.reduceat(record.values, np.cumsum(lengths) - lengths) / lengths
-    steps = len(record.values) - len(lengths)
-    variance = np.sum((record.values - means.repeat(lengths)) ** 2) / steps
-    deviance = steps * (1 + np.log(2 * np.pi * variance)) + np.sum(np.log(lengths))
-    return NullModel(aic=float(2 + deviance), noise=float(np.sqrt(variance)))
-
-
-def shows_wear(kinds: list[FittedKind], null: NullModel) -> bool:
-    """Whether any kind fits clearly better than noise alone."""
-    best = min((kind.aic for kind in kinds if not kind.cut), default=-np.inf)
-    return best + _SOME_EVIDENCE < null.aic
+def best_null(split: Split, kinds: list[FittedKind]) -> NullModel | None:
+    """The null model, unless some kind fits the same readings clearly better."""
+    training = fitted_readings(split)
+    fleet = training.fleet
+    means = np.add.reduceat(fleet.values, fleet.offsets[:-1]) / fleet.lengths
+    variance = np.sum((fleet.values - means.repeat(fleet.lengths)) ** 2) / training.steps
+    aic = 2 + training.steps * (1 + np.log(2 * np.pi * variance)) + np.sum(np.log(fleet.lengths))
+    best = min((kind.aic for kind in kinds if not kind.training.cut), default=-np.inf)
+    return None if best + SETTINGS.wear_evidence < aic else NullModel(float(aic), float(np.sqrt(variance)))
 
 
 def weighted_lines(line: FittedKind, null: NullModel) -> list[tuple[FittedKind, float]]:

@@ -18,7 +18,7 @@ from ..data import observed
 from ..data.fleet import Fleet
 from ..fitting.transients import ONSET_WIDTH, before_onset, run_in
 from .candidates import Option
-from .uncertainty import UNKNOWN_PACE, Estimate, hidden_diffusion
+from .uncertainty import Estimate, hidden_diffusion
 
 
 class _Transient(NamedTuple):
@@ -38,7 +38,7 @@ TRANSIENTS = {
     ),
 }
 
-_SPREADS = np.append(0.0, np.geomspace(0.03, 1e5, 40))  # The variance of paces, over that of one's estimate.
+_SPREADS = np.append(0.0, np.geomspace(0.03, 1e5, 40))  # The variance of rates, over that of one's estimate.
 
 
 class _Solution(NamedTuple):
@@ -56,7 +56,8 @@ def _whitened(fleet: Fleet, columns: Floats, noise_share: float) -> tuple[Floats
     """Columns of steps with their correlation taken out, and the log determinant of their covariance."""
     from scipy.linalg import cholesky_banded, solve_banded
 
-    elapsed, ends = observed.steps(fleet, fleet.times), np.cumsum(fleet.lengths - 1) - 1
+    elapsed = observed.steps(fleet, fleet.times)
+    ends = np.cumsum(fleet.lengths - 1) - 1
     diagonal = (1 - noise_share) * elapsed / elapsed.mean() + 2 * noise_share
     neighbours = np.full(len(elapsed), -noise_share)  # Two steps share the noise of the reading between.
     neighbours[ends] = 0.0
@@ -67,15 +68,18 @@ def _whitened(fleet: Fleet, columns: Floats, noise_share: float) -> tuple[Floats
 def _solve(fleet: Fleet, columns: Floats, noise_share: float, speeds_up: bool) -> _Solution:
     """`columns` has the steps of the readings, of age, and of each transient."""
     white, log_det = _whitened(fleet, columns, noise_share)
-    values, line, transients = white[:, 0], white[:, 1], white[:, 2:]
+    values = white[:, 0]
+    line = white[:, 1]
+    transients = white[:, 2:]
     overlap = line @ transients / (line @ line)
     own = transients - line[:, None] * overlap
     early = values @ own / np.maximum(np.sum(own**2, axis=0), 1e-12 * (line @ line))
     steady = values @ line / (line @ line) - early * overlap
     paths = line[:, None] * steady + transients * early
 
-    # Each unit follows the path at its own pace, which is integrated out. Axes are (spread, unit, transient).
-    heads, errors = fleet.offsets[:-1] - np.arange(len(fleet)), values[:, None] - paths
+    # Each unit follows the path at its own rate, which is integrated out. Axes are (spread, unit, transient).
+    heads = fleet.offsets[:-1] - np.arange(len(fleet))
+    errors = values[:, None] - paths
     ee, fe, ff = (np.add.reduceat(one, heads) for one in (errors**2, paths * errors, paths**2))
     spreads = _SPREADS[: None if len(fleet) > 1 else 1, None, None] / np.maximum(ff.mean(axis=0), 1e-300)
     inflation = 1 + spreads * ff
@@ -101,13 +105,19 @@ def fit_phases(fleet: Fleet, option: Option) -> Estimate | None:
     from scipy.optimize import minimize_scalar
     from scipy.special import expit
 
-    fleet, log_jacobian = fleet.select(fleet.lengths > 1), 0.0
+    fleet = fleet.select(fleet.lengths > 1)
+    log_jacobian = 0.0
     if option.logarithmic:
         fleet = replace(fleet, values=np.log(fleet.values))
         log_jacobian = -fleet.values[observed.positions(fleet) > 0].sum()
-    if len(fleet.times) - len(fleet) < 4 or not np.any(changes := observed.steps(fleet, fleet.values)):
+    if len(fleet.times) - len(fleet) < 4:
         return None
-    youngest, span, transient = fleet.times.min(), np.ptp(fleet.times), TRANSIENTS[option.growth]
+    changes = observed.steps(fleet, fleet.values)
+    if not changes.any():
+        return None
+    youngest = fleet.times.min()
+    span = np.ptp(fleet.times)
+    transient = TRANSIENTS[option.growth]
     ages = (fleet.times - youngest) / span
     terms = [ages, *transient.term(np, ages, transient.times[:, None])]
     columns = np.column_stack([changes, *(observed.steps(fleet, term) for term in terms)])
@@ -120,7 +130,8 @@ def fit_phases(fleet: Fleet, option: Option) -> Estimate | None:
     best = _solve(fleet, columns, noise_share, transient.speeds_up)
     if not np.isfinite(best.log_likelihood + best.mean_cov):
         return None
-    time, step = transient.times[best.place], span * columns[:, 1].mean()
+    time = transient.times[best.place]
+    step = span * columns[:, 1].mean()
     bending = time * transient.knots
     knots = np.concatenate([[0.0], bending, bending[-1] + np.array([0.5, 1.0])])
     path = best.rates @ [knots, transient.term(np, knots, time)]
@@ -133,7 +144,7 @@ def fit_phases(fleet: Fleet, option: Option) -> Estimate | None:
         box_cox=0.0 if option.logarithmic else None,
     )
     hidden = hidden_diffusion(len(fleet), len(changes), step)
-    unknown_pace = 0.0 if "drift_cov" in option.free else UNKNOWN_PACE
+    shared_rate = "drift_cov" not in option.free
     return Estimate(
-        model, np.asarray(best.mean_cov), float(best.log_likelihood + log_jacobian), hidden, unknown_pace
+        model, np.asarray(best.mean_cov), float(best.log_likelihood + log_jacobian), hidden, shared_rate
     )

@@ -6,17 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ...kernels.failure import Direction
-from ..arrays import Floats, Indices
+from ..arrays import Indices
 from ..data.fleet import Fleet
 from ..data.observed import ends, first_reading_past, positions
+from .settings import SETTINGS
 from .validation import Validation, level_validation, life_validation
-
-_FOLDS = 5
-_VALIDATION_UNITS = 64
-_MANY_UNITS = 30
-_SHARES = (0.5, 0.7, 0.9)
-_FAR_SHARES = (0.3, *_SHARES)  # Forecasts that end short of the threshold must start earlier to look as far.
-_EARLY = 0.65  # Of the span of ages.
 
 
 def until_failed(fleet: Fleet, sign: int) -> Fleet:
@@ -42,12 +36,12 @@ def thinned(fleet: Fleet, most: int) -> tuple[Fleet, int]:
     width = max(int(np.median(strides)) // 4, 1)
     width = width if np.all(lengths >= 3 * width) else 1
     position = positions(fleet)
-    last, stride = np.repeat(lengths - width, lengths), np.repeat(np.maximum(strides, width), lengths)
+    last = np.repeat(lengths - width, lengths)
+    stride = np.repeat(np.maximum(strides, width), lengths)
     kept = ((position % stride == 0) & (position + width <= last)) | (position == last)
     rows = np.flatnonzero(kept)[:, None] + np.arange(width)
-    return replace(
-        fleet.where(kept), times=fleet.times[rows].mean(axis=1), values=fleet.values[rows].mean(axis=1)
-    ), width
+    times = fleet.times[rows].mean(axis=1)
+    return replace(fleet.where(kept), times=times, values=fleet.values[rows].mean(axis=1)), width
 
 
 class Split(NamedTuple):
@@ -80,15 +74,13 @@ class Split(NamedTuple):
     @property
     def validation_units(self) -> int:
         """The number of units that have validation forecasts."""
-        return min(len(self.sample), _VALIDATION_UNITS)
+        return min(len(self.sample), SETTINGS.validation_units)
 
     @property
-    def doubt(self) -> float:
-        """How many times the variance of the estimated mean drift is added to that of a unit's drift.
-
-        Four about matches a Student-t interval. A young fleet's further members carry half of that.
-        """
-        return 10.0 if self.lone else 2.0 if self.censored else 4.0
+    def variance_inflation(self) -> float:
+        if self.lone:
+            return SETTINGS.lone_inflation
+        return SETTINGS.young_inflation if self.censored else SETTINGS.inflation
 
     @property
     def direction(self) -> Direction:
@@ -101,36 +93,51 @@ class Split(NamedTuple):
     @property
     def unseen(self) -> float:
         """The share of the way to the threshold that even the most worn tenth of the units have yet to go."""
-        (first, last), limits = ends(self.sample, self.sample.values), self.sample.thresholds
+        first, last = ends(self.sample, self.sample.values)
+        limits = self.sample.thresholds
         way = self.sign * (limits - first)
         worn = np.divide(self.sign * (last - first), way, out=np.ones_like(way), where=way > 0)
         return float(1 - np.clip(np.quantile(worn, 0.9), 0, 1))
 
 
+def _spaced(dense: Fleet) -> Fleet:
+    """Forecasts meet readings as they are, so these are spaced out but not averaged."""
+    most = int(np.clip(16_384 // len(dense), 128, 2048))
+    from_last = np.repeat(dense.offsets[1:] - 1, dense.lengths) - np.arange(len(dense.times))
+    return dense.where(from_last % np.repeat(-(-dense.lengths // most), dense.lengths) == 0)
+
+
+def _validation(sample: Fleet, sign: int, crossed: int) -> Validation:
+    """Forecasts of some units' lives, or where there are none, of their last readings."""
+    chosen = np.sort(np.random.default_rng(0).permutation(len(sample))[: SETTINGS.validation_units])
+    units = sample.select(chosen)
+    origins = SETTINGS.forecast_origins
+    validation = None
+    if units.thresholds is not None and len(sample) > 1:
+        validation = life_validation(
+            units, units.thresholds, sign, origins if 2 * crossed < len(sample) else origins[1:]
+        )
+    if validation is None or not len(validation.units):
+        validation = level_validation(units, sign, origins if len(sample) > 1 else ())
+    return validation._replace(units=chosen[validation.units])
+
+
 def split(dense: Fleet, sign: int) -> Split:
-    limits: Floats | None = dense.thresholds
+    limits = dense.thresholds
     crossed = 0 if limits is None else int(np.sum(~np.isnan(first_reading_past(dense, limits, sign))))
     recorded = 0 if dense.failed is None else int(np.sum(~np.isnan(dense.failed)))
     censored = 2 * max(crossed, recorded) < len(dense)
-    # Forecasts meet readings as they are, so these are spaced out but not averaged.
-    most, lengths = int(np.clip(16_384 // len(dense), 128, 2048)), dense.lengths
-    from_last = np.repeat(dense.offsets[1:] - 1, lengths) - np.arange(len(dense.times))
-    sample = dense.where(from_last % np.repeat(-(-lengths // most), lengths) == 0)
-    known, early = (sample, dense, sign, crossed, censored), dense.times.min() + _EARLY * np.ptp(dense.times)
-    if len(sample) == 1:
-        validation = level_validation(sample, sign, ())
-        return Split(*known, validation, validation.units)
-    shares, chosen = _FAR_SHARES if 2 * crossed < len(sample) else _SHARES, np.arange(len(sample))
-    chosen = np.sort(np.random.default_rng(0).permutation(chosen)[:_VALIDATION_UNITS])
-    validation = (
-        None if limits is None else life_validation(sample.select(chosen), limits[chosen], sign, shares)
-    )
-    if validation is None or not len(validation.units):
-        validation = level_validation(sample.select(chosen), sign, _FAR_SHARES)
-    validation = validation._replace(units=chosen[validation.units])
+    sample = _spaced(dense)
+    validation = _validation(sample, sign, crossed)
+    count = len(validation.units)
+    found = Split(sample, dense, sign, crossed, censored, validation, np.zeros(count, np.int64))
+    if found.lone:
+        return found
     if censored:
-        fits, rows = np.divmod(np.arange(2 * len(validation.units)), len(validation.units))
-        return Split(*known, validation.select(rows), fits, early=early)
-    # Among many units one has too little sway on a fit to be worth leaving out.
-    folds = min(_FOLDS, len(sample)) if len(sample) <= _MANY_UNITS else 0
-    return Split(*known, validation, validation.units % max(folds, 1), folds)
+        fits, rows = np.divmod(np.arange(2 * count), count)
+        early = dense.times.min() + SETTINGS.training_ages * np.ptp(dense.times)
+        return found._replace(validation=validation.select(rows), fits=fits, early=early)
+    if len(sample) > SETTINGS.most_units_for_folds:
+        return found
+    folds = min(SETTINGS.folds, len(sample))
+    return found._replace(fits=validation.units % folds, folds=folds)

@@ -1,6 +1,6 @@
 """From a point estimate to a model that allows for its own error."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,14 +10,7 @@ from ...kernels.trends import Curve
 from ..arrays import Floats
 from ..data.fleet import Fleet
 from ..data.observed import ends, steps
-
-# In a bend, the rate grows by this many times itself over as much wear as a typical unit has.
-_BEND, _LONE_BEND = 2.0, 1.3
-_MISFIT = 0.2  # How far a lone unit strays from its trend in as long again, as a share of its wear so far.
-_SLOWING = 0.95  # The present rate over the mean rate so far. A ratio above this hardly changes a life.
-_LEAST_WORN = 0.02  # The share of the way that a unit counts as having gone.
-_WIDE_VARIANCE = 3.0
-UNKNOWN_PACE = 0.25  # The spread of paces where a kind has none of its own, or units are too few to show it.
+from .settings import SETTINGS
 
 
 class Estimate(NamedTuple):
@@ -27,7 +20,7 @@ class Estimate(NamedTuple):
     mean_cov: Floats  # The covariance of the estimated mean drift.
     log_likelihood: float
     hidden_diffusion: float = 0.0  # The σ/γ that these readings could not tell from 0.
-    hidden_pace: float = 0.0  # The spread of the units' paces, where the fit took them all to be alike.
+    shared_rate: bool = False  # Whether the fit took all units to have one rate.
 
 
 def hidden_diffusion(units: int, steps: int, mean_step: float) -> float:
@@ -35,18 +28,24 @@ def hidden_diffusion(units: int, steps: int, mean_step: float) -> float:
     return float(np.sqrt(30 / np.sqrt(units) / mean_step) * units / steps)
 
 
-def with_uncertainty(estimate: Estimate, doubt: float, readings: int, margin: float, averaged: int) -> Wiener:
+def with_uncertainty(
+    estimate: Estimate, inflation: float, readings: int, margin: float, averaged: int
+) -> Wiener:
     """The model for a new unit, allowing for the error in its estimated mean drift and variances.
 
-    The drift's variance grows by `doubt` times that of its mean, and the others by the Student-t factor.
+    The drift's variance grows by `inflation` times that of its mean, and the others by the Student-t factor.
     `margin` is in standard deviations of the noise, and the estimate is from means of `averaged` readings.
     """
-    model, spare = estimate.model, max(readings - 2, 1)
-    rough, noise = (1 + 0.93 / (spare - 0.8)) * (readings / spare) ** 0.5, model.noise * averaged**0.5
+    model = estimate.model
+    spare = max(readings - 2, 1)
+    # The first factor approximates the ratio of the 95 % points of Student's t and of the normal.
+    student = (1 + 0.93 / (spare - 0.8)) * (readings / spare) ** 0.5
+    noise = model.noise * averaged**0.5
+    rate_spread = SETTINGS.rate_spread * estimate.shared_rate
     return model.replace(
-        drift_cov=model.drift_cov + doubt * estimate.mean_cov + (estimate.hidden_pace * model.drift) ** 2,
-        diffusion=np.hypot(model.diffusion, model.noise * estimate.hidden_diffusion) * rough,
-        noise=noise * rough,
+        drift_cov=model.drift_cov + inflation * estimate.mean_cov + (rate_spread * model.drift) ** 2,
+        diffusion=np.hypot(model.diffusion, model.noise * estimate.hidden_diffusion) * student,
+        noise=noise * student,
         margin=margin * noise if margin else None,
         skew=1.0,
     )
@@ -54,8 +53,9 @@ def with_uncertainty(estimate: Estimate, doubt: float, readings: int, margin: fl
 
 def widened(model: Wiener) -> Wiener:
     """For a unit unlike the few that were seen."""
-    cov, rough = _WIDE_VARIANCE * model.drift_cov + (UNKNOWN_PACE * model.drift) ** 2, _WIDE_VARIANCE**0.5
-    return model.replace(drift_cov=cov, diffusion=model.diffusion * rough, noise=model.noise * rough)
+    cov = SETTINGS.wide_variance * model.drift_cov + (SETTINGS.rate_spread * model.drift) ** 2
+    widening = SETTINGS.wide_variance**0.5
+    return model.replace(drift_cov=cov, diffusion=model.diffusion * widening, noise=model.noise * widening)
 
 
 def slowed(model: Wiener) -> Wiener:
@@ -65,7 +65,8 @@ def slowed(model: Wiener) -> Wiener:
 
 def _mean_path(model: Wiener, ages: Floats) -> Floats:
     """The drift times the trend, in NumPy to spare a compilation. A curve's points are joined by lines."""
-    if growth := growth_of(model.trend):
+    growth = growth_of(model.trend)
+    if growth:
         return model.drift * ages**growth.exponent * np.exp(growth.rate * ages)
     return model.drift * np.interp(ages, model.trend.ages, model.trend.values)
 
@@ -73,17 +74,17 @@ def _mean_path(model: Wiener, ages: Floats) -> Floats:
 def slows(model: Wiener, ages: Floats, sign: int) -> bool:
     """Whether wear is slower at the oldest of these ages than it has been on average."""
     first, lately, last = sign * _mean_path(model, np.interp([0, 0.99, 1], [0, 1], [ages.min(), ages.max()]))
-    return bool((last - lately) / 0.01 < _SLOWING * (last - first) and last > first)
+    return bool((last - lately) / 0.01 < SETTINGS.slowing_ratio * (last - first) and last > first)
 
 
 def with_misfit(model: Wiener, ages: Floats) -> Wiener:
     """For a lone unit, whose readings cannot show how far its trend will be off.
 
-    It is carried as diffusion, since precise readings would soon overrule any doubt about the drift.
+    It is carried as diffusion, since precise readings would soon overrule any uncertainty in the drift.
     """
     first, last = _mean_path(model, np.array([ages.min(), ages.max()]))
-    wander = _MISFIT * (last - first) / np.sqrt(np.ptp(ages))
-    drift_cov = model.drift_cov + (_MISFIT * model.drift) ** 2
+    wander = SETTINGS.lone_misfit * (last - first) / np.sqrt(np.ptp(ages))
+    drift_cov = model.drift_cov + (SETTINGS.lone_misfit * model.drift) ** 2
     return model.replace(diffusion=np.hypot(model.diffusion, wander), drift_cov=drift_cov)
 
 
@@ -96,14 +97,16 @@ def with_reversion(model: Wiener, block: int, means: Fleet) -> Wiener:
 
 def steadied(model: Wiener, ages: Floats) -> Wiener:
     """A power or an exponential up to the oldest of these ages, and its tangent beyond."""
-    growth: Any = growth_of(model.trend)
-    first, last = ages.min(), ages.max()
+    growth = growth_of(model.trend)
+    assert growth is not None
+    first = ages.min()
+    last = ages.max()
     knots = first + (last - first) * np.linspace(0, 1, CURVE_POINTS - 2) ** 2
     values = knots**growth.exponent * np.exp(growth.rate * knots)
-    pace = values[-1] * (growth.rate + (growth.exponent and growth.exponent / last))
+    rate = values[-1] * (growth.rate + (growth.exponent and growth.exponent / last))
     onward = (knots[-1] - knots[-2]) * np.arange(1, 3)
     return model.replace(
-        trend=Curve(np.append(knots, last + onward), np.append(values, values[-1] + pace * onward))
+        trend=Curve(np.append(knots, last + onward), np.append(values, values[-1] + rate * onward))
     )
 
 
@@ -117,8 +120,9 @@ def on_scale(model: Wiener, values: Floats) -> Floats:
 def bent(model: Wiener, fleet: Fleet, sign: int) -> Wiener:
     """The same wear so far, and from now on a bend that has not yet shown."""
     assert fleet.thresholds is not None
-    (first, last), limits = on_scale(model, ends(fleet, fleet.values)), on_scale(model, fleet.thresholds)
+    first, last = on_scale(model, ends(fleet, fleet.values))
+    limits = on_scale(model, fleet.thresholds)
     # Wear within the noise cannot be seen, so it sets no scale for a bend.
-    least = max(_LEAST_WORN * np.median(np.abs(limits - first)), 2 * float(model.noise))
+    least = max(SETTINGS.least_wear * np.median(np.abs(limits - first)), 2 * float(model.noise))
     worn = max(np.median(sign * (last - first)), least)
-    return model.replace(bend=(_LONE_BEND if len(fleet) == 1 else _BEND) / worn)
+    return model.replace(bend=(SETTINGS.lone_bend if len(fleet) == 1 else SETTINGS.bend) / worn)

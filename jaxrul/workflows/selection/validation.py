@@ -1,8 +1,7 @@
 """Validation forecasts of held-out units, on which candidate models are compared."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -10,10 +9,12 @@ from jaxtyping import Array
 from ...kernels import special
 from ...kernels.arrays import kernel
 from ...kernels.failure import FailureRule
-from ...kernels.life.tangent import log_past, tangent_log_density
+from ...kernels.life.tangent import tangent_cdf
+from ...kernels.parameters import Numbers
 from ...kernels.processes import Wiener
 from ...kernels.processes.shared import shared_form
-from ..arrays import Floats, Indices
+from ...kernels.state import State
+from ..arrays import Floats, Indices, Mask
 from ..batching.chunks import SMALL_SHAPE, put, take
 from ..batching.programs import unoptimised
 from ..data.fleet import Fleet
@@ -43,7 +44,7 @@ class Validation(NamedTuple):
         questions = (one[rows] for one in (self.steps, self.targets, self.answers, self.weights))
         return Validation(self.units[rows], self.seen.select(rows), *questions, of_life=self.of_life)
 
-    def crps(self, probabilities: Floats, rows: Any = slice(None)) -> float:
+    def crps(self, probabilities: Floats, rows: Mask | slice = slice(None)) -> float:
         """The mean CRPS of these rows: as a share of life, or of a typical range of readings."""
         return float(np.mean(np.sum((probabilities - self.answers) ** 2 * self.weights, axis=1)[rows]))
 
@@ -63,58 +64,52 @@ def life_validation(fleet: Fleet, thresholds: Floats, sign: int, shares: tuple[f
     # An error counts up to a whole life, so that one wild forecast does not decide everything.
     edges = (truth + life)[:, None] * np.linspace(0, 1, _POINTS + 1) ** 1.5
     answers = np.clip((edges[:, 1:] - truth[:, None]) / np.diff(edges), 0, 1)
-    steps, weights = (edges[:, 1:] + edges[:, :-1]) / 2, np.diff(edges) / life[:, None]
+    steps = (edges[:, 1:] + edges[:, :-1]) / 2
+    weights = np.diff(edges) / life[:, None]
     targets = np.repeat(targets[units, None], _POINTS, 1)
     return Validation(units, seen, steps, targets, answers, weights, True)
 
 
 def level_validation(fleet: Fleet, sign: int, shares: tuple[float, ...]) -> Validation:
     """Each unit is asked for its last reading."""
-    (born, end), (_, final) = ends(fleet, fleet.times), ends(fleet, fleet.values)
+    born, end = ends(fleet, fleet.times)
+    _, final = ends(fleet, fleet.values)
     units, share = (grid.ravel() for grid in np.meshgrid(np.arange(len(fleet)), shares, indexing="ij"))
     seen = fleet.select(units).until(born[units] + share * (end - born)[units])
     steps = np.repeat((end[units] - ends(seen, seen.times)[1])[:, None], _POINTS, 1)
     ranges = np.subtract(*(f.reduceat(fleet.values, fleet.offsets[:-1]) for f in (np.maximum, np.minimum)))
-    edges: Any = np.linspace(-1, 1, _POINTS + 1)
-    edges *= np.abs(edges)
+    even = np.linspace(-1, 1, _POINTS + 1)
+    edges = even * np.abs(even)
     offsets = (edges[1:] + edges[:-1]) / 2
     targets = final[units, None] + sign * np.sqrt(np.mean(ranges**2)) * offsets
-    answers, weights = (np.tile(row, (len(units), 1)) for row in ((offsets < 0) * 1.0, np.diff(edges)))
+    answers = np.tile(offsets < 0, (len(units), 1)).astype(float)
+    weights = np.tile(np.diff(edges), (len(units), 1)).astype(float)
     return Validation(units, seen, steps, targets, answers, weights, False)
 
 
 @kernel
-def _life_probabilities(ahead: Any, steps: Any) -> Array:
-    """The tangent approximation is close enough to rank models, and far cheaper than solving for it."""
-    mean, variance = ahead.marginal(steps.T, ahead.growth(steps.T))
-    mass = jnp.exp(tangent_log_density(ahead, steps.T, False)) * jnp.asarray(jnp.gradient(steps.T, axis=0))
-    past = jax.lax.cummax(special.cdf(mean / jnp.sqrt(variance)), axis=0)
-    crossed = jnp.exp(log_past(ahead)) + jnp.cumsum(mass, axis=0) - mass / 2
-    return jnp.clip(crossed, past, jnp.minimum(4 * past, 1.0)).T
-
-
-@kernel
-def _level_probabilities(model: Any, state: Any, steps: Any, targets: Any, sign: Any) -> Array:
+def _level_probabilities(model: Wiener, state: State, steps: Floats, targets: Floats, sign: Numbers) -> Array:
     later = model.forecast(state, state.time + steps[:, 0])
-    return special.cdf(
-        sign * (later.level - model.transform(targets.T)) / jnp.sqrt(later.level_var + model.noise**2)
-    ).T
+    sd = jnp.sqrt(later.level_var + model.noise**2)
+    return special.cdf(sign * (later.level - model.transform(targets.T)) / sd).T
 
 
 @unoptimised()
 def forecast_probabilities(validation: Validation, models: list[Wiener], which: Indices, sign: int) -> Floats:
     """The answers' probabilities, with forecast i made by `models[which[i]]`."""
-    probabilities, size, way = np.empty(validation.steps.shape), SMALL_SHAPE[0], np.asarray(float(sign))
+    probabilities = np.empty(validation.steps.shape)
+    size = SMALL_SHAPE[0]
+    way = np.asarray(float(sign))
     for index, model in enumerate(models):
         rows = np.flatnonzero(which == index)
-        (states,), shared = filter_fleet(model, validation.seen.select(rows)), shared_form(model)
-        for at in np.split(np.arange(len(rows)), range(size, len(rows), size)) if len(rows) else ():
-            state, (steps, targets) = (
-                take(states, at, size),
-                take((validation.steps, validation.targets), rows[at], size),
-            )
+        (states,) = filter_fleet(model, validation.seen.select(rows))
+        shared = shared_form(model)
+        for start in range(0, len(rows), size):
+            at = np.arange(len(rows))[start : start + size]
+            state = take(states, at, size)
+            steps, targets = take((validation.steps, validation.targets), rows[at], size)
             if validation.of_life:
-                found = _life_probabilities(shared.future(state, FailureRule(targets[:, 0], way)), steps)  # pyright: ignore[reportArgumentType]
+                found = tangent_cdf(shared.future(state, FailureRule(targets[:, 0], way)), steps)  # pyright: ignore[reportArgumentType]
             else:
                 found = _level_probabilities(shared, state, steps, targets, way)
             put(probabilities, rows[at], found)
@@ -134,7 +129,8 @@ def crossing_gaps(fleet: Fleet, model: Wiener, sign: int) -> Floats:
     units = np.flatnonzero(crossing > ends(fleet, fleet.times)[0])
     after = first_reading_past(fleet, fleet.thresholds, sign)[units]
     seen = fleet.select(np.tile(units, 2)).until(np.append(np.nextafter(after, -np.inf), after))
-    ages, values = ends(seen, seen.times)[1], ends(seen, seen.values)[1]
+    ages = ends(seen, seen.times)[1]
+    values = ends(seen, seen.values)[1]
     early, late = sign * (on_scale(model, values) - filter_fleet(model, seen)[0].level).reshape(2, -1)
     share = (after - crossing[units]) / (after - ages[: len(units)])
     return share * early + (1 - share) * late

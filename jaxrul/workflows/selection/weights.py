@@ -5,15 +5,7 @@ import numpy as np
 from ..arrays import Floats
 from .cross_validation import FittedKind
 from .samples import Split
-
-_MOST_KINDS = 3
-_LEAST_SHARE = 0.1  # Of the heaviest candidate's weight.
-_SIZE_PENALTY = 0.1  # In the log of the weight, for each parameter,
-_YOUNG_SIZE_PENALTY = 0.3  # and where the validation forecasts are short beside the lives to come.
-_EVIDENCE_SCALE = 3.0  # Log-likelihood ratios beyond this count less than in full, since no shape is exact.
-_STRONG_EVIDENCE = 10.0  # In AIC. A second phase needs it, since one can be fitted to any last few readings.
-_HARMLESS_INFLATION = 3.0  # Up to this, the validation forecasts alone judge a kind without noise.
-_NEARLY_AS_GOOD = 1.03
+from .settings import SETTINGS
 
 
 def is_line(kind: FittedKind) -> bool:
@@ -28,7 +20,7 @@ def fullest_line(kinds: list[FittedKind]) -> FittedKind:
 def without_weak_curves(kinds: list[FittedKind]) -> list[FittedKind]:
     """The straight kinds, and the curved ones that fit far better than any of those."""
     line = min(kind.aic for kind in kinds if is_line(kind))
-    return [kind for kind in kinds if is_line(kind) or kind.aic + _STRONG_EVIDENCE < line]
+    return [kind for kind in kinds if is_line(kind) or kind.aic + SETTINGS.strong_evidence < line]
 
 
 def _transformed(kinds: list[FittedKind]) -> Floats:
@@ -50,16 +42,18 @@ def _needless_curvature(kinds: list[FittedKind]) -> Floats:
 
     penalties = []
     for kind in kinds:
-        rivals = [other.aic for other in kinds if other.cut == kind.cut and is_simpler(other, kind)]
-        needed = 0.0 if kind.option.in_family else _STRONG_EVIDENCE
-        penalties.append(max(kind.aic + needed - min(rivals, default=np.inf), 0) / 2)
+        simpler = [
+            other.aic for other in kinds if other.training is kind.training and is_simpler(other, kind)
+        ]
+        needed = 0.0 if kind.option.in_family else SETTINGS.strong_evidence
+        penalties.append(max(kind.aic + needed - min(simpler, default=np.inf), 0) / 2)
     return np.array(penalties)
 
 
 def _noise_as_diffusion(kinds: list[FittedKind]) -> Floats:
     """A penalty on a kind without noise, where taking noise for wear inflates its diffusion severalfold."""
     inflation = kinds[0].model.diffusion / fullest_line(kinds).model.diffusion
-    penalty = 2 * np.log(inflation) if inflation > _HARMLESS_INFLATION else 0.0
+    penalty = 2 * np.log(inflation) if inflation > SETTINGS.harmless_diffusion_ratio else 0.0
     return np.array([0.0 if "noise" in kind.option.free else penalty for kind in kinds])
 
 
@@ -68,34 +62,41 @@ def _log_weights(kinds: list[FittedKind], held: Split) -> Floats:
     sizes = np.array([kind.complexity for kind in kinds])
     if held.lone:  # One unit has too few forecasts to validate anything.
         losses = np.array([kind.aic / 2 for kind in kinds])
-        tempered = _EVIDENCE_SCALE * np.log1p((losses - losses.min()) / _EVIDENCE_SCALE)
+        tempered = SETTINGS.tempering * np.log1p((losses - losses.min()) / SETTINGS.tempering)
         return -tempered[None]
     if not held.censored:
         errors = np.array([[kind.error for kind in kinds]])
-        return -2 * np.sqrt(held.validation_units) * np.log(errors + 1e-12) - _SIZE_PENALTY * sizes
+        return (
+            -2 * np.sqrt(held.validation_units) * np.log(errors + 1e-12) - SETTINGS.parameter_penalty * sizes
+        )
     # In-sample scores favour flexible trends, and the early fit can be wild. So each has its own vote.
     errors = np.array(
         [
-            [held.validation.crps(kind.probabilities, held.fits == fit) for kind in kinds]
+            [held.validation.crps(np.asarray(kind.probabilities), held.fits == fit) for kind in kinds]
             for fit in np.unique(held.fits)
         ]
     )
-    penalties = _YOUNG_SIZE_PENALTY * sizes + _transformed(kinds)
+    penalties = SETTINGS.young_parameter_penalty * sizes + _transformed(kinds)
     penalties += _needless_curvature(kinds) + _noise_as_diffusion(kinds)
     return -np.sqrt(held.validation_units) * np.log(errors + 1e-12) - penalties
 
 
-def weigh(kinds: list[FittedKind], held: Split, large: bool) -> Floats:
-    """Weights that sum to 1, of which only a few are above 0."""
+def mixed_probabilities(chosen: list[tuple[FittedKind, float]]) -> Floats:
+    """The validation forecasts of a mixture."""
+    return np.sum([weight * np.asarray(kind.probabilities) for kind, weight in chosen], axis=0)
+
+
+def weigh(kinds: list[FittedKind], held: Split, large: bool) -> list[tuple[FittedKind, float]]:
+    """A few of the kinds, with weights that sum to 1."""
     from scipy.special import softmax
 
     weights = softmax(_log_weights(kinds, held), axis=1).sum(axis=0)
-    weights[np.argsort(-weights, kind="stable")[_MOST_KINDS:]] = 0.0
-    weights[weights < _LEAST_SHARE * weights.max()] = 0.0
-    weights /= weights.sum()
+    weights[np.argsort(-weights, kind="stable")[SETTINGS.most_candidates :]] = 0.0
+    weights[weights < SETTINGS.least_relative_weight * weights.max()] = 0.0
+    chosen = [(kinds[index], weights[index] / weights.sum()) for index in np.flatnonzero(weights)]
     if large:  # Every member costs a large fleet time, so the simplest that forecasts as well stands alone.
-        mixed = held.validation.crps(np.tensordot(weights, [kind.probabilities for kind in kinds], 1))
-        for index in np.argsort([kind.complexity for kind in kinds], kind="stable"):
-            if kinds[index].error <= _NEARLY_AS_GOOD * mixed and "noise" in kinds[index].option.free:
-                return np.eye(len(kinds))[index]
-    return weights
+        good_enough = SETTINGS.single_member_score * held.validation.crps(mixed_probabilities(chosen))
+        for kind in sorted(kinds, key=lambda kind: kind.complexity):
+            if kind.error <= good_enough and "noise" in kind.option.free:
+                return [(kind, 1.0)]
+    return chosen

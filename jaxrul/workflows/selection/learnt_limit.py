@@ -1,22 +1,37 @@
 """The level at which units fail, learnt from the ages at which some did."""
 
-from typing import Any
-
 import numpy as np
+from jaxtyping import Array
 
 from ...kernels.arrays import kernel
 from ...kernels.failure import direction_sign
+from ...kernels.parameters import Numbers
 from ...kernels.processes import Process, bare
 from ...kernels.processes.service import LearntLimit
-from ..arrays import Floats
+from ...kernels.state import State
+from ..arrays import Floats, Indices
 from ..batching.chunks import chunk_size, map_units, take
 from ..data.fleet import Fleet
-from ..data.observed import last_readings
+from ..data.observed import ends
 from ..errors import InputError
-from ..fitting.failure_levels import Clusters, censored_clusters, censored_normal
-from .advancing import advance
-from .fleet_state import FleetState
-from .stresses import exposure_ages
+from ..fitting.failure_levels import censored_clusters, censored_normal
+from ..notes import Note
+from ..scoring.advancing import advance
+from ..scoring.fleet_state import FleetState
+from ..scoring.stresses import exposure_ages
+
+_LEVEL = (
+    "Units fail at a level of {level:.5g}, give or take {spread:.2g}, as learnt from {failed:,} that failed "
+    "and {running:,} still running."
+)
+_VAGUE = "That spread is over half of the wear in a whole life, so the level says little of failure."
+_CLUSTERS = (
+    "The levels at failure form two clusters, as two fault modes would: {p_low:.0%} near {low:.5g} and "
+    "the rest near {high:.5g}. Lives allow for either. If a column tells the modes apart, a fit of each with "
+    "--where gives narrower intervals."
+)
+LIMIT_NOTES = _LEVEL, _VAGUE, _CLUSTERS
+"""The kinds of `Note` on a learnt limit."""
 
 
 def check_failures(fleet: Fleet) -> None:
@@ -29,7 +44,7 @@ def check_failures(fleet: Fleet) -> None:
 
 
 @kernel
-def _level_at(member: Any, state: Any, ages: Floats) -> tuple[Any, Any]:
+def _level_at(member: Process, state: State, ages: Numbers) -> tuple[Array, Array]:
     later = member.forecast(state, ages)
     low, high = (
         member.reading(later.replace(level=later.level + side * later.level_var**0.5)) for side in (-1, 1)
@@ -39,10 +54,11 @@ def _level_at(member: Any, state: Any, ages: Floats) -> tuple[Any, Any]:
 
 def _levels(state: FleetState, ages: Floats) -> tuple[Floats, Floats]:
     """The mean and the variance of each unit's level at an age, in the user's units."""
-    count, members = len(state), bare(state.model).components
+    count = len(state)
+    members = bare(state.model).components
     ages = exposure_ages(state.model, state._snapshot().filtered.likeliest, ages, {})
 
-    def work(units: Any, rows: int) -> Any:
+    def work(units: Indices, rows: int) -> list[tuple[Array, Array]]:
         pairs = zip(members, state.states, strict=True)
         return [_level_at(member, *take((own, ages), units, rows)) for (member, _), own in pairs]
 
@@ -61,30 +77,23 @@ def _predictive(sd: float, blur: float, count: float) -> float:
     return np.sqrt((sd**2 + blur) * (count + 1) / (count - 1) * wider**2 - blur)
 
 
-def _with_clusters(limit: LearntLimit, found: Clusters, sign: int, spread: float) -> tuple[LearntLimit, str]:
-    low, high = sorted((sign * found.low, sign * found.high))
-    p_high = found.p_high if sign > 0 else 1 - found.p_high
-    note = (
-        f"The levels at failure form two clusters, as two fault modes would: {1 - p_high:.0%} near {low:.5g} "
-        f"and the rest near {high:.5g}. Lives allow for either. If a column tells the modes apart, a fit of "
-        "each with --where gives narrower intervals."
-    )
-    return limit.replace(low=low, high=high, p_high=p_high, cluster_spread=spread), note
-
-
 def learn_limit(model: Process, fleet: Fleet, anomalies: bool) -> tuple[LearntLimit, list[str]]:
     """The limit and notes on it, from lives whose readings end at their failure if they have had one."""
     assert fleet.failed is not None
-    state, sign = advance(model, fleet, anomalies=anomalies), direction_sign(model.direction)
-    levels, variances = _levels(state, np.fmax(fleet.failed, last_readings(fleet)[0]))
+    state = advance(model, fleet, anomalies=anomalies)
+    sign = direction_sign(model.direction)
+    levels, variances = _levels(state, np.fmax(fleet.failed, ends(fleet, fleet.times)[1]))
     usable = np.isfinite(levels)
-    failed, levels, variances = ~np.isnan(fleet.failed[usable]), sign * levels[usable], variances[usable]
-    if (count := int(failed.sum())) < 2:
+    failed = ~np.isnan(fleet.failed[usable])
+    levels = sign * levels[usable]
+    variances = variances[usable]
+    count = int(failed.sum())
+    if count < 2:
         raise InputError(
             "The model cannot take the readings of the units that failed, so it learns no limit."
         )
     mean, sd = censored_normal(levels, variances, failed)
-    travel = mean - sign * np.nanmedian(state.memory.start)
+    travel = mean - sign * np.nanmedian(ends(fleet, fleet.values)[0])
     if not travel > 0:
         raise InputError(
             f"Units failed at levels no further {model.direction} than those of new units, so these readings "
@@ -92,16 +101,18 @@ def learn_limit(model: Process, fleet: Fleet, anomalies: bool) -> tuple[LearntLi
         )
     blur = variances[failed].mean()
     spread = _predictive(sd, blur, count)
-    notes = [
-        f"Units fail at a level of {sign * mean:.5g}, give or take {spread:.2g}, as learnt from "
-        f"{count:,} that failed and {len(failed) - count:,} still running."
+    limit = LearntLimit(sign * mean, spread)
+    notes: list[str] = [
+        Note(_LEVEL, level=sign * mean, spread=spread, failed=count, running=len(failed) - count)
     ]
     if spread > travel / 2:
-        notes.append(
-            "That spread is over half of the wear in a whole life, so the level says little of failure."
+        notes.append(Note(_VAGUE))
+    clusters = censored_clusters(levels, variances, failed)
+    if clusters:
+        low, high = sorted((sign * clusters.low, sign * clusters.high))
+        p_high = clusters.p_high if sign > 0 else 1 - clusters.p_high
+        limit = limit.replace(
+            low=low, high=high, p_high=p_high, cluster_spread=_predictive(clusters.sd, blur, count / 2)
         )
-    limit = LearntLimit(sign * mean, spread)
-    if (found := censored_clusters(levels, variances, failed)) is None:
-        return limit, notes
-    limit, note = _with_clusters(limit, found, sign, _predictive(found.sd, blur, count / 2))
-    return limit, [*notes, note]
+        notes.append(Note(_CLUSTERS, p_low=1 - p_high, low=low, high=high))
+    return limit, notes
