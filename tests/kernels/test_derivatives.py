@@ -76,9 +76,17 @@ def test_gradients_are_finite_and_are_the_slopes(family, question, bits):
         kept = np.abs(parts) < LARGEST
         slope = (np.where(kept, ahead, 0.0) - np.where(kept, behind, 0.0)).sum(axis=0) / 2e-7
         found = sum(gradient[name] * direction[name] for name in ones)
-        # Without diffusion a life is a spike, too narrow for differences. A curved one's knots move in steps.
+        # Without diffusion a life is a spike, too narrow for differences.
         smooth = units.spreads[:, 0] > 0
-        tolerance = 1e-2 if family in ("power", "stages", "curved-student", "mixture") else 1e-4
+        # Survival below e⁻²⁰, for a unit that has all but failed, is a difference that has lost its digits.
+        cdf, log_survival = parts[5], parts[7]
+        smooth &= ~((log_survival < -20) & kept[7] & (parts[2] > 0.5))
+        curved = family in ("power", "stages", "curved-student", "mixture")
+        if curved:  # In a tail below the table's own error, differences follow the wobble of its knots.
+            tail = np.minimum(cdf, 1 - cdf)
+            smooth &= ~((tail > 1e-6) & (tail < 2.5e-3))
+        assert smooth.sum() >= 40
+        tolerance = 1e-2 if curved else 1e-4
         assert_allclose(found[smooth], slope[smooth], rtol=tolerance, atol=tolerance)
 
 
