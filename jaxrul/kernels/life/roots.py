@@ -12,7 +12,9 @@ from ..special import rough_deviate
 from ..vectorised import fast_log
 
 _MOST_STEPS = 200
-_LONGEST_STEP = 4.0
+_LONGEST_STEP = 4.0  # In log time.
+_LONGEST_FACTOR = 55  # About as far.
+_NEWTON_STEPS = 12  # Before every other one bisects.
 
 
 def bisect(is_below: Callable[[Array], Array], low: Array, width: float, steps: int) -> Array:
@@ -54,7 +56,7 @@ def invert(
     stretch = (offset / 2 + jnp.sqrt(1 + offset**2 / 4)) ** 2
     guess = centre * jnp.where(early, 1 / stretch, stretch)
     if start is not None:
-        guess = jnp.where((start * 55 > guess) & (start < guess * 55), start, guess)
+        guess = jnp.where((start * _LONGEST_FACTOR > guess) & (start < guess * _LONGEST_FACTOR), start, guess)
     depth = -2 * fast_log(target)
 
     def improve(search: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -70,9 +72,11 @@ def invert(
         new_high = jnp.where(short, high, time)
         newton = time * jnp.exp(jnp.clip(step, -_LONGEST_STEP, _LONGEST_STEP))
         # Newton can cycle between the modes of a mixture, so a long search bisects every other step.
-        trusted = (newton >= new_low) & (newton <= new_high) & ((count < 12) | (count % 2 == 0))
-        halfway = jnp.clip(jnp.sqrt(new_low) * jnp.sqrt(new_high), time / 55, time * 55)
-        halfway = jnp.where(jnp.isinf(new_high), time * 55, halfway)
+        trusted = (newton >= new_low) & (newton <= new_high) & ((count < _NEWTON_STEPS) | (count % 2 == 0))
+        halfway = jnp.clip(
+            jnp.sqrt(new_low) * jnp.sqrt(new_high), time / _LONGEST_FACTOR, time * _LONGEST_FACTOR
+        )
+        halfway = jnp.where(jnp.isinf(new_high), time * _LONGEST_FACTOR, halfway)
         close = jnp.abs(gap) < (2e-5 if is_double(time) else 1e-3)  # The last step squares the gap.
         moved = jnp.where(trusted, newton, jnp.where(close, time, halfway))
         stuck = (

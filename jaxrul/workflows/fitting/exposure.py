@@ -11,8 +11,8 @@ from ...kernels.arrays import kernel
 from ...kernels.filter import log_likelihood
 from ...kernels.processes import Wiener
 from ...kernels.processes.effects import LogLinear
-from ...kernels.processes.shared import Growth
 from ...kernels.readings import Readings
+from ...kernels.trends import Growth
 from ..arrays import Floats
 from ..batching.devices import Devices
 from ..batching.padding import standard_size

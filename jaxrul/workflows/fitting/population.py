@@ -16,8 +16,7 @@ from ...kernels.arrays import frozen, kernel
 from ...kernels.kalman import Belief, absorb
 from ...kernels.parameters import Numbers, Parameter
 from ...kernels.processes import Wiener
-from ...kernels.processes.shared import Growth
-from ...kernels.trends import Elementary, increments
+from ...kernels.trends import Elementary, Growth, increments
 from ...kernels.vectorised import fast_log
 from ..arrays import Floats, Mask
 from .transients import before_onset, run_in

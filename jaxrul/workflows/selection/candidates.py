@@ -8,8 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ...kernels.processes import Wiener
-from ...kernels.processes.shared import Growth
-from ...kernels.trends import Exponential, Linear, Power
+from ...kernels.trends import Exponential, Growth, Linear, Power
 from ..arrays import Floats, Indices, Mask
 from ..batching.devices import Devices
 from ..data.fleet import Fleet

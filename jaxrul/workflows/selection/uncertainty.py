@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...kernels.processes import Wiener
-from ...kernels.processes.shared import CURVE_POINTS, growth_of
-from ...kernels.trends import Curve
+from ...kernels.processes.shared import CURVE_POINTS
+from ...kernels.trends import Curve, growth_of
 from ..arrays import Floats
 from ..data.fleet import Fleet
 from ..data.observed import ends, steps
