@@ -37,9 +37,9 @@ class Trend(Declared):
 class Elementary(Trend):
     """A single term whose parameters broadcast against age, so they may differ from unit to unit."""
 
-    @abc.abstractmethod
     def increment(self, t: Array, step: Array) -> Array:
-        """f(t + step) − f(t), without cancellation when the step is small."""
+        """f(t + step) − f(t). A built-in trend has a form that does not cancel when the step is small."""
+        return self.value(t + step) - self.value(t)
 
     @abc.abstractmethod
     def value(self, t: Array) -> Array:
@@ -218,6 +218,37 @@ class Growth(Elementary):
         growth = self.exponent * jnp.log1p(step / jnp.where(near, t, jnp.inf)) + self.rate * step
         now = self.value(t)
         return jnp.where(near | (self.exponent == 0), now * jnp.expm1(growth), self.value(t + step) - now)
+
+
+class QuickGrowth(Growth):
+    """A `Growth` whose increment is cheaper, and exact enough between readings."""
+
+    increment = Elementary.increment
+
+
+ONSET_WIDTH = 0.05
+"""The time scale of a late onset, as a share of the age at which it comes."""
+
+
+def run_in(age: Numbers, duration: Numbers) -> Numbers:
+    """A term whose slope decays exponentially from 1. It takes NumPy or JAX arrays alike."""
+    return -duration * age.__array_namespace__().expm1(-age / duration)
+
+
+def before_onset(age: Numbers, onset: Numbers) -> Numbers:
+    """The lesser of the age and the onset, with its corner rounded."""
+    corner = (ONSET_WIDTH * onset) ** 2
+    return (age + (onset**2 + corner) ** 0.5 - ((onset - age) ** 2 + corner) ** 0.5) / 2
+
+
+class FirstPhase(Elementary):
+    """The first of two phases of wear: a run-in, or the time before a late onset."""
+
+    time: Numbers = Parameter("The run-in's duration, or the age of the onset").field()
+    late: Numbers = Parameter("1 for a late onset").field()
+
+    def value(self, t: Array) -> Array:
+        return jnp.where(self.late > 0, before_onset(t, self.time), run_in(t, self.time))
 
 
 class SharedTrend(Curve):

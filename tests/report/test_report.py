@@ -136,7 +136,7 @@ def test_a_mixtures_fit_says_what_was_chosen_and_why(model, fleet, out, no_matpl
     fit = jaxrul.Fit(mixture, "auto", -5.0, False, 3, 12, 144, ("Chose <these> two.",), members)
     text = words(jaxrul.report(fleet, 10.0, out, model=fit, backtest=False))
     assert "linear 75% 0.1 -5.0 16.0 plain 25%" in text and "Chose <these> two." in text
-    assert "All units share one pace" in text and "did not converge" in text
+    assert "All units share one rate" in text and "did not converge" in text
 
 
 def test_a_poor_backtest_is_flagged_at_the_top(model, fleet, tested, out, no_matplotlib):

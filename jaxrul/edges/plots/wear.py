@@ -1,5 +1,6 @@
 """Wear against time: the readings, the threshold, and where the model expects them to go."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -84,64 +85,74 @@ def paths(
         else subject(model, fleet, threshold, direction, anomalies, needs_threshold=False)
     )
     fleet = fleet if about is None else about.fleet
-    rule = Limits(np.full(len(fleet), np.nan)) if about is None else about.limits
-    if about is None and (threshold is not None or fleet.thresholds is not None):
-        way = direction or (infer_direction(fleet, None)[0] if is_share(threshold) else "up")
-        rule = unit_limits(fleet, threshold, way)
-    thresholds = rule.level
-    given = not np.isnan(rule.level).all()
-    sides = [thresholds] if rule.opposite is None else [thresholds, rule.opposite]
+    limits = _limits_without_model(fleet, threshold, direction) if about is None else about.limits
+    sides = [
+        side for side in (limits.level, limits.opposite) if side is not None and not np.isnan(side).all()
+    ]
     if units is None and about is not None:
-        chosen = _nearest(fleet, thresholds, about.sign)
+        chosen = _nearest(fleet, limits.level, about.sign)
     else:
         chosen = positions(fleet, () if units is None else units)
-    state = about.filtered(chosen) if about is not None and len(chosen) else None
+    fans = []
+    if about is not None and len(chosen):
+        state = about.filtered(chosen)
+        span = float(np.ptp(fleet.times)) or 1.0
+        fans = [fan(state, row, some(limits, unit), span, horizon) for row, unit in enumerate(chosen)]
 
     ax = axis(ax)
     origins, step = calendar_axis(ax, fleet) if dates else (np.zeros(len(fleet)), 1.0)
-    others = _draw_others(ax, fleet, chosen, most_units, origins, step)
-    drawn = np.concatenate([chosen, others])
-    fans = []
-    for row, unit in enumerate(chosen):
-        colour = SERIES[row % len(SERIES)]
-        name = str(fleet.units[int(unit)])
+    drawn = np.concatenate([chosen, _draw_others(ax, fleet, chosen, most_units, origins, step)])
+    names = [str(label) for label in fleet.units.gather(chosen)]
+    for unit, name, colour in zip(chosen, names, itertools.cycle(SERIES), strict=False):
         times, values = _readings(fleet, unit, _MOST_POINTS // 10)
-        x = origins[unit] + step * times
+        style = "o-" if len(times) <= 60 else "-"
         ax.plot(
-            x, values, "o-" if len(x) <= 60 else "-", color=colour, markersize=3, linewidth=1.2, label=name
+            origins[unit] + step * times, values, style, color=colour, markersize=3, linewidth=1.2, label=name
         )
-        if state is not None:
-            span = float(np.ptp(fleet.times)) or 1.0
-            ages, bands = fan(state, row, some(rule, unit), span, horizon)
-            fans.append((origins[unit] + step * ages, bands, colour))
 
     shown = fleet.select(drawn)
     marks = _events(shown, model) if anomalies else {}
-    doubtful = np.concatenate(
-        [np.zeros(0, np.int64), *(marks.get(name, []) for name in _OFF_THE_PATH)]
-    ).astype(int)
-    limits = _limits(np.append(np.delete(shown.values, doubtful), np.array(sides)[:, drawn]), fans, given)
+    sound = np.delete(shown.values, [row for name in _OFF_THE_PATH for row in marks.get(name, [])])
+    view = _view(np.concatenate([sound, *(side[drawn] for side in sides)]), fans, bool(sides))
     x = np.repeat(origins[drawn], shown.lengths) + step * shown.times
     for name, rows in marks.items():  # A fault code is marked at the edge, rather than flatten the rest.
-        y = np.clip(shown.values[rows], *limits)
+        y = np.clip(shown.values[rows], *view)
         ax.plot(x[rows], y, _MARKS[name], color=INK, fillstyle="none", clip_on=False, zorder=3, label=name)
-    for x, bands, colour in fans:
-        # Box-Cox bands may be infinite, which Matplotlib would leave out rather than run off the axis.
-        bands = np.clip(bands, 3 * limits[0] - 2 * limits[1], 3 * limits[1] - 2 * limits[0])
-        ax.fill_between(x, bands[0], bands[4], color=colour, alpha=0.16, linewidth=0)
-        ax.fill_between(x, bands[1], bands[3], color=colour, alpha=0.22, linewidth=0)
-        ax.plot(x, bands[2], "--", color=colour, linewidth=1.2, gid="median")
-    if fans:
-        shade = fans[0][2] if len(fans) == 1 else INK
-        ax.fill_between([], [], [], color=shade, alpha=0.25, linewidth=0, label="forecast, 50 and 90%")
-    for index, side in enumerate(sides) if given else ():
+    _draw_fans(ax, fans, origins[chosen], step, view)
+    for index, side in enumerate(sides):
         _draw_thresholds(ax, fleet, side, drawn, origins, step, index > 0)
-    if rule.spread is not None:
-        edges = thresholds[0] + np.array([-1.645, 1.645]) * rule.spread[0]
+    if limits.spread is not None:
+        edges = limits.level[0] + np.array([-1.645, 1.645]) * limits.spread[0]
         ax.axhspan(*edges, color=RED, alpha=0.12, linewidth=0, label="90% of units' limits")
-    ax.set(ylim=limits, ylabel="Level", xlabel="" if dates else time_title("Age", fleet.time_unit))
-    _legend(ax, [str(label) for label in fleet.units.gather(chosen)], shown)
+    ax.set(ylim=view, ylabel="Level", xlabel="" if dates else time_title("Age", fleet.time_unit))
+    _legend(ax, names, shown)
     return ax
+
+
+def _limits_without_model(fleet: Fleet, threshold: Any, direction: Direction | None) -> Limits:
+    if threshold is None and fleet.thresholds is None:
+        return Limits(np.full(len(fleet), np.nan))
+    return unit_limits(
+        fleet, threshold, direction or (infer_direction(fleet, None)[0] if is_share(threshold) else "up")
+    )
+
+
+def _draw_fans(
+    ax: "Axes", fans: list[tuple[Floats, Floats]], origins: Floats, step: float, view: tuple[float, float]
+) -> None:
+    low, high = view
+    for (ages, bands), origin, colour in zip(fans, origins, itertools.cycle(SERIES), strict=False):
+        x = origin + step * ages
+        # Box-Cox bands may be infinite, which Matplotlib would leave out rather than run off the axis.
+        lowest, lower, median, higher, highest = np.clip(
+            bands, low - 2 * (high - low), high + 2 * (high - low)
+        )
+        ax.fill_between(x, lowest, highest, color=colour, alpha=0.16, linewidth=0)
+        ax.fill_between(x, lower, higher, color=colour, alpha=0.22, linewidth=0)
+        ax.plot(x, median, "--", color=colour, linewidth=1.2, gid="median")
+    if fans:
+        shade = SERIES[0] if len(fans) == 1 else INK
+        ax.fill_between([], [], [], color=shade, alpha=0.25, linewidth=0, label="forecast, 50 and 90%")
 
 
 @double_precision()
@@ -239,16 +250,14 @@ def _draw_thresholds(
         ax.axhline(level, color=RED, linewidth=1.2, label=None if index or named else "threshold")
 
 
-def _limits(
-    levels: Floats, fans: list[tuple[Floats, Floats, str]], has_threshold: bool
-) -> tuple[float, float]:
+def _view(levels: Floats, fans: list[tuple[Floats, Floats]], has_threshold: bool) -> tuple[float, float]:
     """The readings and thresholds in full, and as much of the fans as leaves those readable."""
     low = np.nanmin(levels)
     high = np.nanmax(levels)
     size = (high - low) or abs(high) or 1.0
     reach = size * (0.2 if has_threshold else 2.0)
     ahead = np.clip(
-        np.concatenate([[low, high], *(bands.ravel() for _, bands, _ in fans)]), low - reach, high + reach
+        np.concatenate([[low, high], *(bands.ravel() for _, bands in fans)]), low - reach, high + reach
     )
     return float(np.nanmin(ahead) - 0.04 * size), float(np.nanmax(ahead) + 0.04 * size)
 

@@ -181,9 +181,10 @@ def _at_one_condition(
     fleet: Fleet, threshold: Any, at: Mapping[str, float] | None, model: Process | None
 ) -> tuple[Fleet, Any, Mapping[str, float] | None, Process | None]:
     """The same four at the reference condition, which is a new unit's unless another is planned."""
-    if fleet.sensors:
+    if fleet.sensors and model is None:
         raise InputError(
-            "A health index forecasts units that have been read, so a new unit's life takes no sensors."
+            "A health index forecasts units that have been read, so a new unit's life takes no sensors, "
+            "unless you give the index's model."
         )
     if model is not None:
         check_measurement(model, fleet)

@@ -6,15 +6,17 @@ from ..arrays import Floats
 from ..batching.backend import double_precision
 from .objective import Outcome
 from .result import named_parameters
-from .search import Lane, Problem, build_model, outcome_at, user_units
+from .search import Objective, Problem, build_model, outcome_at, user_units
 from .space import SPREADS
 
 
 @double_precision()
-def standard_errors(problem: Problem, lane: Lane, vector: Floats, outcome: Outcome) -> dict[str, float]:
+def standard_errors(
+    problem: Problem, objective: Objective, vector: Floats, outcome: Outcome
+) -> dict[str, float]:
     """Difference the gradient for the Hessian, and the reported parameters for the delta method."""
-    space = lane.space
-    drift = lane.space.layout.slices["drift"]
+    space = objective.space
+    drift = objective.space.layout.slices["drift"]
     vector = vector.copy()
     steps = np.zeros(len(vector))
     slopes = space.vectors(space.coordinates(vector[None]))[1][0]
@@ -29,7 +31,7 @@ def standard_errors(problem: Problem, lane: Lane, vector: Floats, outcome: Outco
     if not len(free):
         return {}
     nudged = np.concatenate([vector + np.diag(steps)[free], vector - np.diag(steps)[free]])
-    outcomes = problem.evaluator([lane._replace(profile=False)] * len(nudged))(nudged)
+    outcomes = problem.evaluator([objective._replace(profile=False)] * len(nudged))(nudged)
     ahead, behind = np.split(np.asarray(outcomes.gradient)[:, free], 2)
     hessian = (ahead - behind) * steps[free] / 2
     hessian = (hessian + hessian.T) / 2

@@ -27,7 +27,7 @@ from .space import Axes, Axis, held
 
 _MOST_UNITS = 1000
 _LEAST_SPREAD = 1e-4
-_MOST_EFFECT = 8.0  # On the log of the pace, over one standard deviation of a stress.
+_MOST_EFFECT = 8.0  # On the log of the acceleration factor, over one standard deviation of a stress.
 _TRENDS = {
     "linear": (held("exponent", 1.0), held("rate", 0.0)),
     "power": (Axis("exponent", (1.0,), 0.5, (np.exp(-2), np.exp(2)), True), held("rate", 0.0)),

@@ -28,7 +28,7 @@ def _is_fitted(part: Any) -> bool:
 
 
 class Layout(eqx.Module):
-    """The static part of a fit. Its flags only spare work: a lane can switch off what is here."""
+    """The static part of a fit. Its flags only spare work: an objective can switch off what is here."""
 
     template: Any
     k: int = eqx.field(static=True)

@@ -139,3 +139,10 @@ def minimise(
         fresh = np.where(moved, new_slope <= slope, fresh) | (failed & ~ended)
         moved |= failed & ~ended
     return Minimum(point, loss, converged)
+
+
+def curvature(gradients: Callable[[Floats], Floats], point: Floats, nudges: Floats) -> Floats:
+    """The Hessian along each pair of `nudges`, which are rows, by central differences of the gradient."""
+    ahead, behind = np.split(gradients(point + np.concatenate([nudges, -nudges])), 2)
+    hessian = (ahead - behind) @ nudges.T / 2
+    return (hessian + hessian.T) / 2

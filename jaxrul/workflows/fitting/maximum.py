@@ -23,7 +23,7 @@ from .lbfgs import minimise
 from .objective import LEAST_DIFFUSION
 from .plan import Plan
 from .result import STOPPED_SHORT, Fit
-from .search import Lane, Problem, build_model, user_units
+from .search import Objective, Problem, build_model, user_units
 from .space import Space
 
 Penalty = float | Literal["cv"]
@@ -61,22 +61,22 @@ def fit_plan(
     space = Space(plan, Layout([plan], penalised=l1 != 0), scales)
     problem, pilot = _problems(fleet, space, scales, devices)
 
-    lane = Lane(space, l1=0.0 if l1 == "cv" else l1, l2=0.0 if l2 == "cv" else l2)
+    objective = Objective(space, l1=0.0 if l1 == "cv" else l1, l2=0.0 if l2 == "cv" else l2)
     if isinstance(plan.trend, Linear) and not (plan.free or plan.covariates or plan.fixed or l1 or l2):
         theta = _plain_optimum(fleet, space, scales, devices)
         converged = True
     else:
         report = functools.partial(progress, f"Fitting {kind}")
-        found = pilot.search(lane, report, 1e-9 if pilot is problem else 1e-3)
+        found = pilot.search(objective, report, 1e-9 if pilot is problem else 1e-3)
         if "cv" in (l1, l2):
-            lane = _cross_validate(pilot, lane, found.point[0], l1, l2, progress)
-            found = pilot.search(lane, report)
+            objective = _cross_validate(pilot, objective, found.point[0], l1, l2, progress)
+            found = pilot.search(objective, report)
         if pilot is not problem:
-            found = problem.polish(lane, pilot, found.point[0], report)
+            found = problem.polish(objective, pilot, found.point[0], report)
         theta = found.point[0]
         converged = bool(found.converged[0])
 
-    vector, outcome = problem.settle(lane, theta)
+    vector, outcome = problem.settle(objective, theta)
     if not np.isfinite(outcome.log_likelihood):
         raise InputError(
             f"The kind {kind!r} gives these readings no finite likelihood. Look for wild values."
@@ -93,8 +93,8 @@ def fit_plan(
         n_units=scales.units,
         n_readings=scales.readings,
         notes=(_EXACT,) if exact else _boundary_notes(space, vector) + (STOPPED_SHORT,) * (not converged),
-        penalties=(lane.l1, lane.l2),
-        _errors=functools.partial(standard_errors, problem, lane, vector, outcome),
+        penalties=(objective.l1, objective.l2),
+        _errors=functools.partial(standard_errors, problem, objective, vector, outcome),
     )
 
 
@@ -128,20 +128,22 @@ def _plain_optimum(fleet: Fleet, space: Space, scales: Scales, devices: Devices)
 
 
 def _cross_validate(
-    problem: Problem, lane: Lane, theta: Floats, l1: Penalty, l2: Penalty, progress: Progress
-) -> Lane:
+    problem: Problem, objective: Objective, theta: Floats, l1: Penalty, l2: Penalty, progress: Progress
+) -> Objective:
     """The penalties under which held-out units are likeliest."""
     if problem.scales.units < 2:
         raise InputError(
             "Cross-validation holds out whole units, so it needs two. Give the penalties as numbers."
         )
     grid = list(itertools.product(*(_PENALTIES if weight == "cv" else (weight,) for weight in (l1, l2))))
-    lanes = [Lane(lane.space, fold, a, b) for a, b in grid for fold in range(_FOLDS)]
-    starts = np.tile(theta, (len(lanes), 1))
-    found = minimise(problem.loss(lanes), starts, 200, 1e-5, functools.partial(progress, "Cross-validating"))
-    scores = np.asarray(problem.evaluator(lanes)(lane.space.vectors(found.point)[0]).held_out)
+    objectives = [Objective(objective.space, fold, a, b) for a, b in grid for fold in range(_FOLDS)]
+    starts = np.tile(theta, (len(objectives), 1))
+    found = minimise(
+        problem.loss(objectives), starts, 200, 1e-5, functools.partial(progress, "Cross-validating")
+    )
+    scores = np.asarray(problem.evaluator(objectives)(objective.space.vectors(found.point)[0]).held_out)
     best = grid[int(np.argmax(np.nan_to_num(scores, nan=-np.inf).reshape(len(grid), _FOLDS).sum(axis=1)))]
-    return Lane(lane.space, l1=best[0], l2=best[1])
+    return Objective(objective.space, l1=best[0], l2=best[1])
 
 
 def _boundary_notes(space: Space, vector: Floats) -> tuple[str, ...]:

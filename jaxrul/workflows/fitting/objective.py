@@ -18,6 +18,7 @@ from jaxtyping import Array
 from ...kernels.arrays import kernel
 from ...kernels.boxcox import box_cox
 from ...kernels.kalman import Belief, absorb, dot
+from ...kernels.parameters import Numbers
 from ...kernels.tiles import over_tiles
 from ...kernels.trends import increments
 from ...kernels.vectorised import fast_log
@@ -33,12 +34,8 @@ NORMAL_DOF = 1e9
 """A `dof` that stands for none."""
 
 
-Numbers = Any
-"""JAX arrays inside `evaluate`, and NumPy arrays around it."""
-
-
-class Setting(NamedTuple):
-    """What differs between lanes, besides the parameters."""
+class Switches(NamedTuple):
+    """What differs between the objectives of a batch, besides the parameters."""
 
     in_user_units: Numbers  # For each parameter.
     profile: Numbers  # Whether to replace the mean drift by its best value.
@@ -85,7 +82,7 @@ def _term_sizes(trend: Any, sizes: Sizes) -> Array:
 
 
 def _sums(
-    layout: Layout, inner: dict[str, Array], per_term: Array, setting: Setting, block: Block, sizes: Sizes
+    layout: Layout, inner: dict[str, Array], per_term: Array, switches: Switches, block: Block, sizes: Sizes
 ) -> Sums:
     """Filter with σ²·step + γ² = 1 at the mean step; the true size of the variances factors out."""
     trend = layout.trend(inner["shape"])
@@ -94,9 +91,9 @@ def _sums(
     def level(value: Array) -> Array:
         if "box_cox" not in inner:
             return value / sizes.rise
-        ratio = jnp.where(setting.use_box_cox & ~jnp.isnan(value), value / sizes.typical, 1.0)
+        ratio = jnp.where(switches.use_box_cox & ~jnp.isnan(value), value / sizes.typical, 1.0)
         return (
-            jnp.where(setting.use_box_cox, box_cox(ratio, inner["box_cox"]) * sizes.typical, value)
+            jnp.where(switches.use_box_cox, box_cox(ratio, inner["box_cox"]) * sizes.typical, value)
             / sizes.rise
         )
 
@@ -134,13 +131,13 @@ def _sums(
 
 
 def _sums_and_slopes(
-    layout: Layout, sizes: Sizes, block: Block, lane: "_Unpacked", setting: Setting
+    layout: Layout, sizes: Sizes, block: Block, unpacked: "_Unpacked", switches: Switches
 ) -> tuple[Sums, Sums]:
     """A tile's sums, and on a first axis their slopes in each parameter that the filter sees."""
-    flat, unravel = jax.flatten_util.ravel_pytree(lane.inner)
+    flat, unravel = jax.flatten_util.ravel_pytree(unpacked.inner)
 
     def sums(point: Array) -> Sums:
-        return _sums(layout, unravel(point), 1 / lane.term_sizes, setting, block, sizes)
+        return _sums(layout, unravel(point), 1 / unpacked.term_sizes, switches, block, sizes)
 
     return jax.vmap(lambda direction: jax.jvp(sums, (flat,), (direction,)), out_axes=(None, 0))(
         jnp.eye(flat.size)
@@ -177,18 +174,18 @@ def _solve(matrix: Array, vector: Array) -> Array:
     return rows[:, -1]
 
 
-def _best_drift(layout: Layout, sums: Sums, weights: Array, setting: Setting) -> tuple[Array, Array]:
+def _best_drift(layout: Layout, sums: Sums, weights: Array, switches: Switches) -> tuple[Array, Array]:
     """Weighted least squares, and its precision. An L1 penalty is met by coordinate descent."""
     precision = jnp.array([[jnp.sum(weights * entry) for entry in row] for row in sums.ff])
     target = jnp.array([jnp.sum(weights * entry) for entry in sums.fy])
-    matrix = precision + 2 * setting.l2 * jnp.eye(layout.k)
+    matrix = precision + 2 * switches.l2 * jnp.eye(layout.k)
     drift = _solve(matrix, target)
 
     def sweep(_: int, drift: Array) -> Array:
         for i in range(layout.k):
             pull = target[i] - matrix[i] @ drift + matrix[i, i] * drift[i]
             drift = drift.at[i].set(
-                jnp.sign(pull) * jnp.maximum(jnp.abs(pull) - setting.l1, 0.0) / matrix[i, i]
+                jnp.sign(pull) * jnp.maximum(jnp.abs(pull) - switches.l1, 0.0) / matrix[i, i]
             )
         return drift
 
@@ -206,9 +203,9 @@ class _Unpacked(NamedTuple):
     inner: dict[str, Array]  # What the filter sees.
 
 
-def _unpack(layout: Layout, sizes: Sizes, vector: Array, setting: Setting) -> _Unpacked:
+def _unpack(layout: Layout, sizes: Sizes, vector: Array, switches: Switches) -> _Unpacked:
     raw = layout.split(vector)
-    power = jnp.where(setting.use_box_cox, raw["box_cox"][0], 1.0)
+    power = jnp.where(switches.use_box_cox, raw["box_cox"][0], 1.0)
     per_level = sizes.typical ** (1 - power) / sizes.rise
     term_sizes = _term_sizes(layout.trend(raw["shape"]), sizes)
     per_drift = per_level * term_sizes
@@ -218,7 +215,7 @@ def _unpack(layout: Layout, sizes: Sizes, vector: Array, setting: Setting) -> _U
         diffusion=per_level * jnp.sqrt(sizes.step),
         noise=per_level,
     )
-    p = layout.split(jnp.where(setting.in_user_units, vector * to_scaled, vector))
+    p = layout.split(jnp.where(switches.in_user_units, vector * to_scaled, vector))
 
     noise_var = p["noise"][0] ** 2
     total_var = p["diffusion"][0] ** 2 + LEAST_DIFFUSION**2 + noise_var
@@ -231,9 +228,9 @@ def _unpack(layout: Layout, sizes: Sizes, vector: Array, setting: Setting) -> _U
 
 
 def _loss(
-    vector: Array, setting: Setting, filtered: tuple[Sums, Sums], layout: Layout, units: Block, sizes: Sizes
+    vector: Array, switches: Switches, filtered: tuple[Sums, Sums], layout: Layout, units: Block, sizes: Sizes
 ) -> tuple[Array, tuple[Array, ...]]:
-    p, to_scaled, power, term_sizes, total_var, inner = _unpack(layout, sizes, vector, setting)
+    p, to_scaled, power, term_sizes, total_var, inner = _unpack(layout, sizes, vector, switches)
     # The sums enter as their own linearisation, so that a reverse pass stops short of the filter.
     flat = jax.flatten_util.ravel_pytree(inner)[0]
     change = flat - jax.lax.stop_gradient(flat)
@@ -259,31 +256,33 @@ def _loss(
     sums = _integrate_drift(sums, layout.root(p["drift_root"]))
 
     # At its optimum the mean drift adds nothing to the gradient, so it is found outside the derivative.
-    used = folds != setting.held_out
+    used = folds != switches.held_out
     dof = p["dof"][0]
     still, still_dof = jax.lax.stop_gradient((sums, dof))
-    best = _best_drift(layout, still, used.astype(float), setting)
+    best = _best_drift(layout, still, used.astype(float), switches)
     if layout.dof:
 
         def reweigh(_: int, best: tuple[Array, Array]) -> tuple[Array, Array]:
-            weights = jnp.where(setting.use_dof, (still_dof + n) / (still_dof + _misfit(still, best[0])), 1.0)
-            return _best_drift(layout, still, used * weights, setting)
+            weights = jnp.where(
+                switches.use_dof, (still_dof + n) / (still_dof + _misfit(still, best[0])), 1.0
+            )
+            return _best_drift(layout, still, used * weights, switches)
 
         best = jax.lax.fori_loop(0, 25, reweigh, best)
-    drift = p["drift"] + jax.lax.stop_gradient(jnp.where(setting.profile, best[0] - p["drift"], 0.0))
+    drift = p["drift"] + jax.lax.stop_gradient(jnp.where(switches.profile, best[0] - p["drift"], 0.0))
 
     q = _misfit(sums, drift)
     each = -q / 2
     if layout.dof:
         constant = gammaln((dof + n) / 2) - gammaln(dof / 2) - n / 2 * jnp.log(dof / 2)
         each = jnp.where(
-            setting.use_dof & (dof < NORMAL_DOF), constant - (dof + n) / 2 * jnp.log1p(q / dof), each
+            switches.use_dof & (dof < NORMAL_DOF), constant - (dof + n) / 2 * jnp.log1p(q / dof), each
         )
     each += (
         (power - 1) * log_values - sums.log_det / 2 - n * (jnp.log(sizes.rise) + math.log(2 * math.pi) / 2)
     )
     likelihood = jnp.sum(jnp.where(used, each, 0.0))
-    penalty = setting.l1 * jnp.sum(jnp.abs(drift)) + setting.l2 * (
+    penalty = switches.l1 * jnp.sum(jnp.abs(drift)) + switches.l2 * (
         jnp.sum(drift**2) + jnp.sum(p["drift_root"] ** 2)
     )
     return penalty - likelihood, (likelihood, jnp.sum(jnp.where(used, 0.0, each)), drift, best[1], to_scaled)
@@ -293,16 +292,16 @@ def _loss(
 def evaluate(
     layout: Layout,
     vectors: Numbers,
-    settings: Setting,
+    batch: Switches,
     blocks: tuple[Block, ...],
     sizes: Sizes,
     devices: Devices,
 ) -> Outcome:
-    lanes = jax.vmap(partial(_unpack, layout, sizes))(vectors, settings)
+    unpacked = jax.vmap(partial(_unpack, layout, sizes))(vectors, batch)
 
-    def filtered(block: Block) -> Any:
-        def tile(units: Block) -> Any:
-            return jax.vmap(partial(_sums_and_slopes, layout, sizes, units))(lanes, settings)
+    def filtered(block: Block) -> tuple[Sums, Sums]:
+        def tile(units: Block) -> tuple[Sums, Sums]:
+            return jax.vmap(partial(_sums_and_slopes, layout, sizes, units))(unpacked, batch)
 
         tiles = over_tiles(tile, block, jnp.sum(block.lengths[:, 0] > 0))
         return jax.tree.map(
@@ -314,12 +313,12 @@ def evaluate(
             [leaf.reshape(leaf.shape[0] * leaf.shape[1], *leaf.shape[2:]) for leaf in leaves]
         )
 
-    def lane(vector: Array, setting: Setting, sums: tuple[Sums, Sums]) -> Outcome:
+    def outcome(vector: Array, switches: Switches, sums: tuple[Sums, Sums]) -> Outcome:
         (loss, extras), gradient = jax.value_and_grad(_loss, has_aux=True)(
-            vector, setting, sums, layout, units, sizes
+            vector, switches, sums, layout, units, sizes
         )
         return Outcome(loss, gradient, *extras)
 
     units = jax.tree.map(per_unit, *(block._replace(ages=None, steps=None, values=None) for block in blocks))
     sums = jax.tree.map(lambda *leaves: jnp.concatenate(leaves, axis=-1), *map(filtered, blocks))
-    return devices.share(jax.vmap(lane)(vectors, settings, sums))
+    return devices.share(jax.vmap(outcome)(vectors, batch, sums))

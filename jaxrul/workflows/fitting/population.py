@@ -14,18 +14,17 @@ from jaxtyping import Array
 
 from ...kernels.arrays import frozen, kernel
 from ...kernels.kalman import Belief, absorb
-from ...kernels.parameters import Numbers, Parameter
+from ...kernels.parameters import Numbers
 from ...kernels.processes import Wiener
-from ...kernels.trends import Elementary, Growth, increments
+from ...kernels.trends import FirstPhase, Growth, increments
 from ...kernels.vectorised import fast_log
 from ..arrays import Floats, Mask
-from .transients import before_onset, run_in
 
 PARAMETERS = 11
 """The length of the vector, before one more for each covariate."""
 
 EFFECT_SD = 3.0
-"""The prior's, for the change in the log of the pace over one standard deviation of a stress."""
+"""The prior's, for the log of the acceleration factor over one standard deviation of a stress."""
 
 _CLOCK_PASSES = 3
 _LEAST_SCATTER = 1e-4  # It keeps the likelihood finite for readings that lie exactly on a path.
@@ -53,17 +52,6 @@ class Design(NamedTuple):
     bounds: Floats  # 1 where the true reading is at least the value, −1 where it is at most that, or else 0.
 
 
-class _FirstPhase(Elementary):
-    time: Numbers = Parameter("The run-in's duration, or the age of the onset").field()
-    late: Numbers = Parameter("1 for a late onset").field()
-
-    def value(self, t: Array) -> Array:
-        return jnp.where(self.late > 0, before_onset(jnp, t, self.time), run_in(jnp, t, self.time))
-
-    def increment(self, t: Array, step: Array) -> Array:
-        return self.value(t + step) - self.value(t)
-
-
 class Population(NamedTuple):
     model: Wiener
     start: Array
@@ -81,7 +69,7 @@ def population(z: Array | Floats, form: Form) -> Population:
     exponent = jnp.where(form.power, jnp.exp(0.7 * shape), jnp.where(form.exponential, 0.0, 1.0))
     rate = jnp.where(form.exponential, jnp.exp(0.5 + 0.8 * shape), 0.0)
     time = jnp.where(form.late_onset, 0.1 + 0.8 * ndtr(shape), 0.12 * jnp.exp(1.2 * shape))
-    first_phase = _FirstPhase(time, jnp.where(form.late_onset, jnp.ones_like(time), 0.0))
+    first_phase = FirstPhase(time, jnp.where(form.late_onset, jnp.ones_like(time), 0.0))
 
     # Wear by an exposure of 1 is split between the phases. The steady part may be slight, but goes forward.
     two_phases = form.run_in | form.late_onset

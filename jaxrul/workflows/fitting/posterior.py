@@ -10,12 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Floats
-from .lbfgs import minimise
+from .lbfgs import curvature, minimise
 
 PARTICLES = 512
 _TAIL_DOF = 5.0  # Of the Student-t proposal.
 _MOVES = 4  # Metropolis steps after each resampling.
 _MOST_STAGES = 40
+_NUDGE = 1e-5
 
 LogLikelihood = Callable[[Floats], Floats]
 """From a row of parameters for each draw to its log-likelihood."""
@@ -45,9 +46,8 @@ def laplace(loss: Loss, starts: Floats) -> Laplace:
     found = minimise(with_prior, starts, 150, 1e-2)
     best = int(np.argmin(found.loss))
     mode = found.point[best]
-    nudges = 1e-5 * np.eye(starts.shape[1])
-    hessian = (with_prior(mode + nudges)[1] - with_prior(mode - nudges)[1]) / 2e-5
-    precisions, axes = np.linalg.eigh(np.nan_to_num((hessian + hessian.T) / 2))
+    hessian = curvature(lambda points: with_prior(points)[1], mode, _NUDGE * np.eye(len(mode))) / _NUDGE**2
+    precisions, axes = np.linalg.eigh(np.nan_to_num(hessian))
     precisions = np.maximum(precisions, 1.0)  # No direction is taken to be less known than it is a priori.
     return Laplace(mode, axes / np.sqrt(precisions), float(-found.loss[best] - np.log(precisions).sum() / 2))
 

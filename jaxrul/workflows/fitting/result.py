@@ -1,7 +1,7 @@
 """The outcome of a fit."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -29,44 +29,53 @@ class Candidate(NamedTuple):
     aic: float
 
 
-def described_parameters(model: Any) -> dict[str, tuple[float, str]]:
-    """A single model's parameters and their meanings. A covariance is given as sds and correlations."""
-    named: dict[str, tuple[Any, str]] = {}
+Described = Iterator[tuple[str, Any, str]]
+"""Parameters' names, values and meanings."""
+
+
+def _own_parameters(model: Any) -> Described:
+    """A covariance is given as standard deviations and correlations."""
     for name, declaration in declared(model).items():
         value = getattr(model, name)
-        meaning = declaration.meaning
         if not declaration.axes:
-            named[name] = value if name != "start" else None, meaning
+            yield name, value, declaration.meaning
             continue
         k = model.n_terms
-        if declaration.domain != "covariance":
-            named |= {
-                name + f"[{i}]" * (k > 1): (one, meaning) for i, one in enumerate(np.broadcast_to(value, k))
-            }
-            continue
-        cov = value if value.ndim else value * np.eye(k)
-        name = name.removesuffix("_cov")
-        sd = np.sqrt(np.diag(cov))
-        named |= {f"{name}_sd" + f"[{i}]" * (k > 1): (one, meaning) for i, one in enumerate(sd)}
-        for i, j in zip(*np.triu_indices(k, 1), strict=True):
-            correlation = cov[i, j] / sd[i] / sd[j] if sd[i] and sd[j] else 0.0
-            named[f"{name}_correlation[{i},{j}]"] = correlation, "How two of a unit's rates go together"
-    named = dict(sorted(named.items(), key=lambda item: not item[0].startswith("drift")))
+        correlations = {}
+        if declaration.domain == "covariance":
+            cov = value if value.ndim else value * np.eye(k)
+            value = np.sqrt(np.diag(cov))
+            for i, j in zip(*np.triu_indices(k, 1), strict=True):
+                correlations[f"[{i},{j}]"] = cov[i, j] / (value[i] * value[j] or np.inf)
+        for i, one in enumerate(np.broadcast_to(value, k)):
+            yield name.replace("_cov", "_sd") + f"[{i}]" * (k > 1), one, declaration.meaning
+        for pair, one in correlations.items():
+            yield name.replace("_cov", "_correlation") + pair, one, "How two of a unit's rates go together"
+
+
+def _trend_parameters(trend: Any) -> Described:
     count = 0
-    for part, names, values in zip(
-        parts(model.trend), shape_names(model.trend), shape_values(model.trend), strict=True
-    ):
-        meanings = [one.meaning for one in declared(part).values()] if names else [""] * len(values)
-        names = names or [f"trend[{count + i}]" for i in range(len(values))]
-        named |= dict(zip(names, zip(values, meanings, strict=True), strict=True))
+    for part, names, values in zip(parts(trend), shape_names(trend), shape_values(trend), strict=True):
+        meanings = [one.meaning for one in declared(part).values()]
+        for i, value in enumerate(values):
+            yield (names[i], value, meanings[i]) if names else (f"trend[{count + i}]", value, "")
         count += len(values)
+
+
+def described_parameters(model: Any) -> dict[str, tuple[float, str]]:
+    """A single model's parameters and their meanings, with those of the drift first."""
+    rows = sorted(_own_parameters(model), key=lambda row: not row[0].startswith("drift"))
+    rows += _trend_parameters(model.trend)
     for i, name in enumerate(model.covariates):
         effect = model.exposure or model.effect
         if name != effect.variance:
-            named[f"effect[{name}]"] = effect.coefficients[i], effect.law(i).coefficient
-    for name, declaration in declared(model.limit).items():
-        named[f"limit[{name}]"] = getattr(model.limit, name), declaration.meaning
-    return {name: (float(value), meaning) for name, (value, meaning) in named.items() if value is not None}
+            rows.append((f"effect[{name}]", effect.coefficients[i], effect.law(i).coefficient))
+    rows += [(f"limit[{name}]", value, meaning) for name, value, meaning in _own_parameters(model.limit)]
+    return {
+        name: (float(value), meaning)
+        for name, value, meaning in rows
+        if value is not None and name != "start"
+    }
 
 
 def named_parameters(model: Process) -> dict[str, float]:

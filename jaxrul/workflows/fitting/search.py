@@ -14,15 +14,16 @@ from ..arrays import Floats
 from ..batching.devices import Devices
 from .data import Block
 from .layout import Layout
-from .lbfgs import Minimum, minimise
-from .objective import LEAST_DIFFUSION, NORMAL_DOF, Outcome, Setting, Sizes, evaluate
+from .lbfgs import Minimum, curvature, minimise
+from .objective import LEAST_DIFFUSION, NORMAL_DOF, Outcome, Sizes, Switches, evaluate
 from .space import SPREADS, Space
 
+_NUDGE = 1e-4
 _NEAR_ZERO = 0.3  # A standard deviation whose coordinate is smaller is tried at 0.
 
 
-class Lane(NamedTuple):
-    """One search: a plan's space, with a fold left out and penalties."""
+class Objective(NamedTuple):
+    """What one search minimises: a plan's loss, with a fold left out and penalties."""
 
     space: Space
     held_out: int = -1
@@ -30,16 +31,18 @@ class Lane(NamedTuple):
     l2: float = 0.0
     profile: bool = True
 
-    def setting(self) -> Setting:
+    def switches(self) -> Switches:
         plan = self.space.plan
         flags = (self.profile and "drift" not in plan.fixed, plan.uses("dof"), plan.uses("box_cox"))
         numbers = (float(self.held_out), float(self.l1), float(self.l2))
-        return Setting(*map(np.asarray, ([axis.in_user_units for axis in self.space.axes], *flags, *numbers)))
+        return Switches(
+            *map(np.asarray, ([axis.in_user_units for axis in self.space.axes], *flags, *numbers))
+        )
 
 
 @dataclass(frozen=True)
 class Problem:
-    """Data on devices. Lanes go `width` at a time, so that any number of them compiles once."""
+    """Data on devices. Objectives go `width` at a time, so that any number of them compiles once."""
 
     blocks: tuple[Block, ...]
     scales: Scales
@@ -47,40 +50,42 @@ class Problem:
     width: int
     _latest: dict[bytes, Outcome] = field(default_factory=dict, init=False)
 
-    def _evaluate(self, layout: Layout, vectors: Floats, settings: Setting) -> Outcome:
+    def _evaluate(self, layout: Layout, vectors: Floats, batch: Switches) -> Outcome:
         """A search ends on a point that it has just tried, so the latest answer is kept."""
-        key = b"".join(array.tobytes() for array in (vectors, *settings))
+        key = b"".join(array.tobytes() for array in (vectors, *batch))
         if key not in self._latest:
             sizes = Sizes(*(np.asarray(getattr(self.scales, name)) for name in Sizes._fields))
             self._latest.clear()
-            self._latest[key] = evaluate(layout, vectors, settings, self.blocks, sizes, self.devices)
+            self._latest[key] = evaluate(layout, vectors, batch, self.blocks, sizes, self.devices)
         return self._latest[key]
 
-    def evaluator(self, lanes: Sequence[Lane]) -> Callable[[Floats], Outcome]:
-        """A function from one parameter vector for each lane to their outcomes, in NumPy."""
-        layout = lanes[0].space.layout
-        count = len(lanes)
+    def evaluator(self, objectives: Sequence[Objective]) -> Callable[[Floats], Outcome]:
+        """A function from one parameter vector for each objective to their outcomes, in NumPy."""
+        layout = objectives[0].space.layout
+        count = len(objectives)
         batches = np.resize(np.arange(count), (-(-count // self.width), self.width))
-        every = jax.tree.map(lambda *leaves: np.stack(leaves), *(lane.setting() for lane in lanes))
-        settings = [jax.tree.map(lambda leaf, rows=rows: leaf[rows], every) for rows in batches]
+        every = jax.tree.map(
+            lambda *leaves: np.stack(leaves), *(objective.switches() for objective in objectives)
+        )
+        batch = [jax.tree.map(lambda leaf, rows=rows: leaf[rows], every) for rows in batches]
         seen: dict[int, tuple[Floats, Outcome]] = {}
 
         def run(vectors: Floats) -> Outcome:
             for index, rows in enumerate(batches):
                 # A batch whose searches have all ended is not worked out again.
                 if index not in seen or not np.array_equal(seen[index][0], vectors[rows]):
-                    seen[index] = vectors[rows], self._evaluate(layout, vectors[rows], settings[index])
+                    seen[index] = vectors[rows], self._evaluate(layout, vectors[rows], batch[index])
             columns = zip(*(outcome for _, outcome in seen.values()), strict=True)
             return Outcome(*(np.concatenate(column)[:count] for column in columns))
 
         return run
 
-    def loss(self, lanes: Sequence[Lane]) -> Callable[[Floats], tuple[Floats, Floats]]:
-        """A function from one row of coordinates for each lane to the losses and their gradients."""
-        run = self.evaluator(lanes)
+    def loss(self, objectives: Sequence[Objective]) -> Callable[[Floats], tuple[Floats, Floats]]:
+        """A function from one row of coordinates for each objective to the losses and their gradients."""
+        run = self.evaluator(objectives)
         groups: dict[Space, list[int]] = {}
-        for index, lane in enumerate(lanes):
-            groups.setdefault(lane.space, []).append(index)
+        for index, objective in enumerate(objectives):
+            groups.setdefault(objective.space, []).append(index)
 
         def function(thetas: Floats) -> tuple[Floats, Floats]:
             vectors = np.empty_like(thetas)
@@ -93,45 +98,50 @@ class Problem:
 
         return function
 
-    def best_starts(self, lane: Lane, count: int, most: int = 256) -> Floats:
+    def best_starts(self, objective: Objective, count: int, most: int = 256) -> Floats:
         """The `count` likeliest starts; if there are fewer, they recur with noise and diffusion traded."""
-        starts = lane.space.starts(most)
+        starts = objective.space.starts(most)
         if len(starts) > count:
-            losses = np.nan_to_num(self.loss([lane] * len(starts))(starts)[0], nan=np.inf)
+            losses = np.nan_to_num(self.loss([objective] * len(starts))(starts)[0], nan=np.inf)
             return starts[np.argsort(losses, kind="stable")[:count]]
         chosen = np.resize(starts, (count, starts.shape[1]))
         lean = np.resize([1.0, 0.3, 2.0, 0.6], count)[np.arange(count) // len(starts)][:, None]
-        slices = lane.space.layout.slices
+        slices = objective.space.layout.slices
         chosen[:, slices["diffusion"]] *= lean
         chosen[:, slices["noise"]] /= lean
         return chosen
 
-    def search(self, lane: Lane, report: Callable[[float], None], tolerance: float = 1e-9) -> Minimum:
+    def search(
+        self, objective: Objective, report: Callable[[float], None], tolerance: float = 1e-9
+    ) -> Minimum:
         """The best of `width` searches."""
         found = minimise(
-            self.loss([lane] * self.width), self.best_starts(lane, self.width), 600, tolerance, report
+            self.loss([objective] * self.width),
+            self.best_starts(objective, self.width),
+            600,
+            tolerance,
+            report,
         )
-        # Of lanes that reach the same optimum, prefer one that knows it has.
+        # Of searches that reach the same optimum, prefer one that knows it has.
         best = [int(np.argmin(found.loss - 1e-6 * found.converged))]
         return Minimum(found.point[best], found.loss[best], found.converged[best])
 
-    def curvature(self, lane: Lane, theta: Floats) -> Floats:
-        """The Hessian of the loss in the coordinates, by central differences of the gradient."""
-        free = np.flatnonzero([axis.free for axis in lane.space.axes])
-        nudges = 1e-4 * np.eye(len(theta))[free]
-        _, gradients = self.loss([lane] * (2 * len(free)))(np.concatenate([theta + nudges, theta - nudges]))
-        hessian = np.eye(len(theta))
-        hessian[np.ix_(free, free)] = (gradients[: len(free)] - gradients[len(free) :])[:, free] / 2e-4
-        return (hessian + hessian.T) / 2
-
-    def polish(self, lane: Lane, pilot: "Problem", theta: Floats, report: Callable[[float], None]) -> Minimum:
+    def polish(
+        self, objective: Objective, pilot: "Problem", theta: Floats, report: Callable[[float], None]
+    ) -> Minimum:
         """Go on from the optimum of a sample, in coordinates that the sample's curvature makes round."""
-        theta = lane.space.loosened(theta)
-        stiffness, axes = np.linalg.eigh(np.nan_to_num(pilot.curvature(lane, theta)))
+        theta = objective.space.loosened(theta)
+        free = np.flatnonzero([axis.free for axis in objective.space.axes])
+        sample_loss = pilot.loss([objective] * (2 * len(free)))
+        hessian = np.eye(len(theta))
+        hessian[np.ix_(free, free)] = (
+            curvature(lambda points: sample_loss(points)[1], theta, _NUDGE * hessian[free]) / _NUDGE**2
+        )
+        stiffness, axes = np.linalg.eigh(np.nan_to_num(hessian))
         stiffness = np.maximum(np.abs(stiffness) * self.scales.readings / pilot.scales.readings, 1.0)
         # One unit is ten standard errors, about as far as the sample's optimum can be from the fleet's.
         basis = 10 * axes / np.sqrt(stiffness)
-        loss = self.loss([lane])
+        loss = self.loss([objective])
 
         def rounded(point: Floats) -> tuple[Floats, Floats]:
             value, gradient = loss(theta + point @ basis.T)
@@ -140,10 +150,10 @@ class Problem:
         found = minimise(rounded, np.zeros((1, len(theta))), 300, 1e-6, report, patience=1)
         return Minimum(theta + found.point @ basis.T, found.loss * 100, found.converged)
 
-    def settle(self, lane: Lane, theta: Floats) -> tuple[Floats, Outcome]:
+    def settle(self, objective: Objective, theta: Floats) -> tuple[Floats, Outcome]:
         """The parameter vector, with exactly 0 for each standard deviation that is no better than 0."""
-        space = lane.space
-        run = self.evaluator([lane])
+        space = objective.space
+        run = self.evaluator([objective])
         vector = space.vectors(theta[None])[0]
         dof = space.layout.slices["dof"].start
         if space.axes[dof].free and vector[0, dof] > MOST_DOF / 10:

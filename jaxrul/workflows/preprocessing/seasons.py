@@ -1,7 +1,6 @@
 """Finds a yearly or daily swing that the units share, and takes it out of their readings."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -14,6 +13,7 @@ from ..data.observed import steps
 from ..data.sampling import spread_sample
 from ..errors import InputError
 from ..tables import clock
+from .whitening import whitened
 
 SeasonChoice = Literal["auto", "yearly", "daily", "none"]
 
@@ -73,35 +73,28 @@ class _Regression:
 
     def __init__(self, fleet: Fleet) -> None:
         self.days = _days(fleet)
-        self._steps = partial(steps, fleet)
-        self.unit = np.repeat(np.arange(len(fleet)), fleet.lengths - 1)
-        self.gaps = self._steps(fleet.times)
-        self.changes = self._steps(fleet.values)
+        self.fleet = fleet
+        self.gaps = steps(fleet, fleet.times)
+        self.changes = steps(fleet, fleet.values)
         age = (fleet.times - fleet.times.min()) / np.ptp(fleet.times)
-        self.bends = [self._steps(age**power) for power in (2, 3)]
+        self.bends = [steps(fleet, age**power) for power in (2, 3)]
 
     def fit(self, periods: list[float]) -> tuple[float, Floats]:
         """Twice the negative log-likelihood, and the waves' cosines and sines. It is inf if they alias."""
-        from scipy.linalg import cho_solve_banded, cholesky_banded
-
-        waves = [
-            self._steps(f(2 * np.pi / period * self.days)) for period in periods for f in (np.cos, np.sin)
-        ]
-        columns = np.stack([self.gaps, *self.bends, *waves, self.changes], axis=1)
+        angles = [2 * np.pi / period * self.days for period in periods]
+        waves = [steps(self.fleet, wave(angle)) for angle in angles for wave in (np.cos, np.sin)]
+        columns = np.column_stack([self.gaps, *self.bends, *waves, self.changes])
+        heads = self.fleet.offsets[:-1] - np.arange(len(self.fleet))
         found = []
         for share in np.geomspace(1e-6, 1e2, 9):  # Of the walk over a typical step, to the noise.
-            beside = -np.append(0.0, np.diff(self.unit) == 0)
-            root = cholesky_banded([beside, 2 + share * self.gaps / np.median(self.gaps)])
-            weighted = cho_solve_banded((root, False), columns)
-            own = np.stack([np.bincount(self.unit, self.gaps * column) for column in weighted.T], axis=1)
-            sums = (columns.T @ weighted - (own / own[:, :1]).T @ own)[1:, 1:]
+            white, log_det = whitened(self.fleet, columns, share * self.gaps / np.median(self.gaps), 1.0)
+            own = np.add.reduceat(white[:, :1] * white, heads)
+            sums = (white.T @ white - (own / own[:, :1]).T @ own)[1:, 1:]
             sizes = np.linalg.lstsq(sums[:-1, :-1], sums[:-1, -1], rcond=1e-12)[0]
-            misfit = max(
-                sums[-1, -1] - sizes @ sums[:-1, -1], 1e-12 * (self.changes @ weighted[:, -1]), 1e-300
-            )
+            misfit = max(sums[-1, -1] - sizes @ sums[:-1, -1], 1e-12 * np.sum(white[:, -1] ** 2), 1e-300)
             # The rates count in the determinant too, as restricted maximum likelihood has it.
-            spread = 2 * np.log(root[1]).sum() + np.log(own[:, 0]).sum()
-            found.append(((len(self.gaps) - len(own) - 2) * np.log(misfit) + spread, sizes[2:]))
+            log_det += np.log(own[:, 0]).sum()
+            found.append(((len(self.gaps) - len(own) - 2) * np.log(misfit) + log_det, sizes[2:]))
         return min(found, key=lambda one: one[0])
 
     def shows(self, period: float) -> bool:

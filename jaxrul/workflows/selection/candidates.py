@@ -5,10 +5,9 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array
 
 from ...kernels.processes import Wiener
-from ...kernels.trends import Exponential, Growth, Linear, Power
+from ...kernels.trends import Exponential, Growth, Linear, Power, QuickGrowth
 from ..arrays import Floats, Indices, Mask
 from ..batching.devices import Devices
 from ..data.fleet import Fleet
@@ -17,19 +16,11 @@ from ..fitting.layout import Layout
 from ..fitting.lbfgs import minimise
 from ..fitting.objective import Outcome
 from ..fitting.plan import Plan
-from ..fitting.search import Lane, Problem, build_model, outcome_at, user_units
+from ..fitting.search import Objective, Problem, build_model, outcome_at, user_units
 from ..fitting.space import Space
 from .samples import Split
 from .settings import SETTINGS
 from .uncertainty import Estimate, hidden_diffusion
-
-
-class _QuickGrowth(Growth):
-    """Cheaper, and exact enough between readings."""
-
-    def increment(self, t: Array, step: Array) -> Array:
-        return self.value(t + step) - self.value(t)
-
 
 _TREND_PARAMETERS = {"linear": 0, "power": 1, "exponential": 1, "run-in": 2, "late onset": 2}
 
@@ -52,7 +43,7 @@ class Option(NamedTuple):
             "exponential": {"exponent": 0.0},
         }
         fixed = held[self.growth] | ({"box_cox": 0.0} if self.logarithmic else {})
-        return Plan(_QuickGrowth(1.0, 0.0), frozenset(self.free), fixed, covariates)
+        return Plan(QuickGrowth(1.0, 0.0), frozenset(self.free), fixed, covariates)
 
     def n_parameters(self, covariates: int) -> int:
         return 2 + len(self.free) + _TREND_PARAMETERS[self.growth] + covariates
@@ -139,32 +130,40 @@ class CandidateFitter:
 
     def search(self, report: Callable[[float], None]) -> tuple[Floats, Mask, list[Estimate | None]]:
         """Each option's best coordinates from two starts, whether its search converged, and its estimate."""
-        lanes = [Lane(space) for space in self.spaces]
-        starts = np.concatenate([self.problem.best_starts(lane, 2, 40) for lane in lanes])
+        objectives = [Objective(space) for space in self.spaces]
+        starts = np.concatenate([self.problem.best_starts(objective, 2, 40) for objective in objectives])
         found = minimise(
-            self.problem.loss([lane for lane in lanes for _ in range(2)]), starts, 100, 1e-3, report
+            self.problem.loss([objective for objective in objectives for _ in range(2)]),
+            starts,
+            100,
+            1e-3,
+            report,
         )
-        best = 2 * np.arange(len(lanes)) + np.argmin(found.loss.reshape(-1, 2), axis=1)
-        return found.point[best], found.converged[best], self._estimates(lanes, found.point[best])
+        best = 2 * np.arange(len(objectives)) + np.argmin(found.loss.reshape(-1, 2), axis=1)
+        return found.point[best], found.converged[best], self._estimates(objectives, found.point[best])
 
     def refit(
         self, thetas: Floats, folds: int, report: Callable[[float], None]
     ) -> list[list[Estimate | None]]:
         """From those coordinates, each option's estimates with each fold left out."""
-        lanes = [Lane(space, fold) for space in self.spaces for fold in range(folds)]
+        objectives = [Objective(space, fold) for space in self.spaces for fold in range(folds)]
         starts = [space.loosened(theta) for space, theta in zip(self.spaces, thetas, strict=True)]
-        found = minimise(self.problem.loss(lanes), np.repeat(starts, folds, axis=0), 25, 1e-2, report)
-        estimates = self._estimates(lanes, found.point)
-        return [estimates[at : at + folds] for at in range(0, len(lanes), folds)]
+        found = minimise(self.problem.loss(objectives), np.repeat(starts, folds, axis=0), 25, 1e-2, report)
+        estimates = self._estimates(objectives, found.point)
+        return [estimates[at : at + folds] for at in range(0, len(objectives), folds)]
 
-    def _estimates(self, lanes: list[Lane], thetas: Floats) -> list[Estimate | None]:
+    def _estimates(self, objectives: list[Objective], thetas: Floats) -> list[Estimate | None]:
         """The model at each point, or None where the likelihood is not finite."""
         vectors = np.concatenate(
-            [lane.space.vectors(theta[None])[0] for lane, theta in zip(lanes, thetas, strict=True)]
+            [
+                objective.space.vectors(theta[None])[0]
+                for objective, theta in zip(objectives, thetas, strict=True)
+            ]
         )
-        outcomes = self.problem.evaluator(lanes)(vectors)
+        outcomes = self.problem.evaluator(objectives)(vectors)
         return [
-            self._estimate(lane.space, vectors[i], outcome_at(outcomes, i)) for i, lane in enumerate(lanes)
+            self._estimate(objective.space, vectors[i], outcome_at(outcomes, i))
+            for i, objective in enumerate(objectives)
         ]
 
     def _estimate(self, space: Space, vector: Floats, outcome: Outcome) -> Estimate | None:

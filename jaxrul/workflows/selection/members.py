@@ -100,13 +100,14 @@ def threshold_bound(held: Split, fleet: Fleet, is_share: bool) -> ThresholdBound
         return None
     slack = SETTINGS.threshold_slack
     read = fleet.lengths > 0
-    starts = ends(fleet, fleet.values)[0][read]
+    starts, levels = ends(fleet, fleet.values)[:, read]
     thresholds = fleet.thresholds[read]
     wear = thresholds - starts
     if is_share:
         return ThresholdBound(0.0, 1 + (1 + slack) * np.median(wear[starts != 0] / starts[starts != 0]))
     if np.ptp(thresholds):
-        return ThresholdBound((1 + slack) * held.sign * np.max(held.sign * wear), 1.0)
+        most = np.max(held.sign * (thresholds - [starts, levels]), initial=0.0)
+        return ThresholdBound((1 + slack) * held.sign * most, 1.0)
     return ThresholdBound(thresholds[0] + slack * held.sign * abs(np.median(wear)), 0.0)
 
 

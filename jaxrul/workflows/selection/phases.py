@@ -6,17 +6,17 @@ in its two rates, so it is fitted by generalised least squares on the steps betw
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ...kernels.processes import Wiener
 from ...kernels.processes.shared import CURVE_POINTS
-from ...kernels.trends import Curve
+from ...kernels.trends import ONSET_WIDTH, Curve, before_onset, run_in
 from ..arrays import Floats
 from ..data import observed
 from ..data.fleet import Fleet
-from ..fitting.transients import ONSET_WIDTH, before_onset, run_in
+from ..preprocessing.whitening import whitened
 from .candidates import Option
 from .uncertainty import Estimate, hidden_diffusion
 
@@ -24,7 +24,7 @@ from .uncertainty import Estimate, hidden_diffusion
 class _Transient(NamedTuple):
     """A first phase. Ages are shares of their span, and the steady phase must have shown within it."""
 
-    term: Callable[[Any, Any, Any], Any]
+    term: Callable[[Floats, Floats], Floats]
     times: Floats  # Those that are tried.
     knots: Floats  # The ages at which it bends, as multiples of its time.
     speeds_up: bool = False  # Whether wear must be quicker after it.
@@ -52,22 +52,10 @@ class _Solution(NamedTuple):
     mean_cov: float
 
 
-def _whitened(fleet: Fleet, columns: Floats, noise_share: float) -> tuple[Floats, float]:
-    """Columns of steps with their correlation taken out, and the log determinant of their covariance."""
-    from scipy.linalg import cholesky_banded, solve_banded
-
-    elapsed = observed.steps(fleet, fleet.times)
-    ends = np.cumsum(fleet.lengths - 1) - 1
-    diagonal = (1 - noise_share) * elapsed / elapsed.mean() + 2 * noise_share
-    neighbours = np.full(len(elapsed), -noise_share)  # Two steps share the noise of the reading between.
-    neighbours[ends] = 0.0
-    root = cholesky_banded(np.stack([diagonal, neighbours]), lower=True)
-    return solve_banded((1, 0), root, columns), 2 * float(np.log(root[0]).sum())
-
-
 def _solve(fleet: Fleet, columns: Floats, noise_share: float, speeds_up: bool) -> _Solution:
     """`columns` has the steps of the readings, of age, and of each transient."""
-    white, log_det = _whitened(fleet, columns, noise_share)
+    walk = (1 - noise_share) * columns[:, 1] / columns[:, 1].mean()
+    white, log_det = whitened(fleet, columns, walk, noise_share)
     values = white[:, 0]
     line = white[:, 1]
     transients = white[:, 2:]
@@ -119,7 +107,7 @@ def fit_phases(fleet: Fleet, option: Option) -> Estimate | None:
     span = np.ptp(fleet.times)
     transient = TRANSIENTS[option.growth]
     ages = (fleet.times - youngest) / span
-    terms = [ages, *transient.term(np, ages, transient.times[:, None])]
+    terms = [ages, *transient.term(ages, transient.times[:, None])]
     columns = np.column_stack([changes, *(observed.steps(fleet, term) for term in terms)])
 
     def loss(log_odds: float) -> float:
@@ -134,7 +122,7 @@ def fit_phases(fleet: Fleet, option: Option) -> Estimate | None:
     step = span * columns[:, 1].mean()
     bending = time * transient.knots
     knots = np.concatenate([[0.0], bending, bending[-1] + np.array([0.5, 1.0])])
-    path = best.rates @ [knots, transient.term(np, knots, time)]
+    path = best.rates @ [knots, transient.term(knots, time)]
     model = Wiener(
         drift=1.0,
         diffusion=np.sqrt(best.variance * (1 - noise_share) / step),
