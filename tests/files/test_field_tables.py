@@ -49,10 +49,13 @@ def test_a_line_through_each_unit_gives_the_known_life(name):
         ("two_measures.csv", {}, "column 'parameter'.*--where parameter=wear_mm "),
         ("two_fields.csv", {"unit": "host"}, "column '_field'.*--where _field=wear "),
         ("two_fields.csv", {"unit": "host", "repeats": "max"}, "column '_field'"),
+        ("places.csv", {}, "3 rows at each time.*--repeats max"),
+        ("failed_unnamed.csv", {}, "column 'failed'.*--failed none"),
+        ("stanza_log.csv", {}, "is not a table of readings"),
         ("cycler.txt", CYCLER, "12 rows at each time.*--repeats max"),
     ],
 )
-def test_mixed_series_are_refused(name, options, message):
+def test_what_would_be_misread_is_refused(name, options, message):
     with pytest.raises(InputError, match=message):
         read_fleet(FIELD / name, **options)
 

@@ -170,3 +170,21 @@ def test_korean_and_chinese_are_told_apart_or_refused(encoding, read):
         except InputError as refusal:
             assert "gbk, cp949" in str(refusal)
             assert read(content([word]), encoding=encoding).units.to_list() == [word]
+
+
+@pytest.mark.parametrize(
+    ("name", "entry"),
+    [
+        ("1.json", b'{"remove":{"path":"part-0.parquet"}}'),
+        ("1.json", b'{"add":{"path":"part-0.parquet","deletionVector":{"cardinality":1}}}'),
+        ("1.checkpoint.parquet", b"PAR1"),
+    ],
+)
+def test_a_delta_table_is_read_only_while_it_has_deleted_nothing(name, entry, tmp_path):
+    (log := tmp_path / "_delta_log").mkdir()
+    (tmp_path / "part-0.parquet").write_bytes(parquet())
+    (log / "0.json").write_text('{"add":{"path":"part-0.parquet","deletionVector":null}}')
+    assert read_fleet(tmp_path).values.tolist() == [1, 2]
+    (log / name).write_bytes(entry)
+    with pytest.raises(InputError, match="Delta table"):
+        read_fleet(tmp_path)

@@ -219,3 +219,30 @@ def test_rows_in_quotes_with_quotes_inside(read):
 )
 def test_a_things_name_may_head_its_level(content, read):
     assert read(content).values.tolist() == [99, 97, 98]
+
+
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("places", [2, 4])
+def test_places_that_wear_at_their_own_rates_are_no_replicates(places, seed):
+    def at_each_time(parts):
+        return pl.concat(parts).sample(fraction=1, shuffle=True, seed=seed).sort("unit", "time")
+
+    rates = at_each_time(wear(seed + at, 0.01 + 0.005 * at) for at in range(places))
+    with pytest.raises(InputError, match=f"{places} rows at each time.*--repeats max"):
+        Fleet.from_frame(rates)
+    assert len(Fleet.from_frame(rates, repeats="max").times) == 60
+    noise = at_each_time(wear(seed + at) for at in range(places))
+    offsets = at_each_time(wear(seed + at).with_columns(pl.col("value") + at / 4) for at in range(places))
+    assert len(Fleet.from_frame(noise).times) == len(Fleet.from_frame(offsets).times) == 60
+
+
+@pytest.mark.parametrize("name", ["failed", "Failed at", "failed_on"])
+def test_a_column_of_failures_is_never_ignored_in_silence(name, tmp_path):
+    WEAR.with_columns(pl.when(pl.col("unit") == "C").then(300).alias(name)).write_csv(
+        path := tmp_path / "a.csv"
+    )
+    with pytest.raises(InputError, match=f"column '{name}'.*--failed"):
+        read_fleet(path)
+    assert read_fleet(path, failed=name).failed[2] == 300
+    assert run(path, "--failed", "none")[0].read().to_frame().equals(WEAR)
+    assert Fleet.from_frame(WEAR.with_columns(pl.lit(None, pl.Float64).alias(name))).failed is None

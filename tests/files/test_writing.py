@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 import stat
+import subprocess
 import sys
 
 import polars as pl
@@ -29,10 +30,11 @@ def test_a_long_table_has_one_header_and_an_empty_one_keeps_it(capsys):
     assert capsys.readouterr().out == "unit,life\n"
 
 
-def test_json_is_valid_where_a_life_is_infinite(tmp_path):
-    write_table(TABLE.head(2), tmp_path / "out.json")
+def test_json_is_valid_and_tells_an_infinite_life_from_none(tmp_path):
+    write_table(TABLE.head(3), tmp_path / "out.json")
     rows = json.loads((tmp_path / "out.json").read_text(), parse_constant=pytest.fail)
-    assert rows == [{"unit": "=A1", "life": 1.5}, {"unit": "-5", "life": None}]
+    assert rows[0] == {"unit": "=A1", "life": 1.5}
+    assert [row["life"] for row in rows[1:]] == [sys.float_info.max, None]
 
 
 def test_parquet_is_exact(tmp_path):
@@ -120,3 +122,35 @@ def test_a_mounted_file_is_overwritten_in_place(tmp_path, monkeypatch):
     with pytest.raises(InputError, match="half written.*out.*tmp.csv"):
         write_table(TABLE, path)
     assert next(tmp_path.glob(".out.*")).read_text() == CSV
+
+
+PROGRAM = """
+import os, resource, signal, polars as pl
+from jaxrul.edges import cli
+from jaxrul.edges.files.writing import atomic_path, write_table
+
+@cli.app.command()
+def write(how: str):
+    table = pl.select(n=pl.int_range(100_000).shuffle(0))
+    if how == "pipe":
+        return write_table(table, None)
+    with atomic_path("out.parquet") as path:
+        if how == "full":
+            signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+            resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000))
+        table.write_parquet(path)
+        os.kill(os.getpid(), signal.SIGTERM)
+
+cli.main()
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it needs /dev/full and signals")
+@pytest.mark.parametrize(("how", "code"), [("full", 2), ("pipe", 2), ("terminated", 143)])
+def test_a_full_disk_or_a_signal_leaves_the_old_file_and_no_traceback(how, code, tmp_path):
+    (tmp_path / "out.parquet").write_text("old")
+    with open("/dev/full", "w") as full:
+        command = [sys.executable, "-c", PROGRAM, "write", how]
+        done = subprocess.run(command, cwd=tmp_path, stdout=full, stderr=subprocess.PIPE, text=True)
+    assert done.returncode == code and len(done.stderr.splitlines()) == (code == 2), done.stderr
+    assert os.listdir(tmp_path) == ["out.parquet"] and (tmp_path / "out.parquet").read_text() == "old"

@@ -12,6 +12,7 @@ import jaxrul
 from jaxrul.edges.cli import main
 from jaxrul.edges.files import delimited
 from jaxrul.workflows.data import large
+from jaxrul.workflows.scoring import partitions
 from jaxrul.workflows.tables import batches, frames
 from tests.fleets import simulated
 
@@ -151,3 +152,26 @@ def test_python_streams_a_lazy_frame_or_arrow_batches(monkeypatch):
             list(jaxrul.predict_batches(rows.lazy(), MODEL, 30.0))
     with pytest.raises(jaxrul.InputError, match="no column 'wear'"):
         list(jaxrul.predict_batches(ROWS.lazy(), MODEL, 30.0, columns={"value": "wear"}))
+
+
+def test_python_streams_pandas_chunks_and_any_arrow_stream(monkeypatch):
+    class Capsule:
+        def __arrow_c_stream__(self, requested_schema=None):
+            return ROWS.to_arrow().__arrow_c_stream__()
+
+    monkeypatch.setattr(partitions, "SAMPLE_ROWS", 100)
+    remark = pl.when(pl.int_range(pl.len()) == 900).then(pl.lit("ok"))
+    sparse = ROWS.with_columns(comment=remark).to_pandas().astype({"comment": "string"})
+    whole = jaxrul.predict_table(ROWS, MODEL, 30.0)
+    for source in (Capsule(), (sparse[start : start + 250] for start in range(0, len(sparse), 250))):
+        assert_frame_equal(pl.concat(jaxrul.predict_batches(source, MODEL, 30.0)), whole, rel_tol=1e-9)
+
+
+def test_python_warns_of_what_the_reader_is_wary_of():
+    rows = ROWS.filter(pl.col("unit") < 2).with_columns(
+        unit=pl.when(pl.col("unit") == 0).then(pl.lit("a")).otherwise(pl.lit("A"))
+    )
+    with pytest.warns(UserWarning, match="differ only in how they are typed"):
+        jaxrul.predict_table(rows, MODEL, 30.0)
+    with pytest.warns(UserWarning, match="differ only in how they are typed"):
+        list(jaxrul.predict_batches([rows], MODEL, 30.0))

@@ -2,7 +2,9 @@
 
 import gc
 import os
+import signal
 import sys
+import threading
 import warnings
 from typing import Annotated
 
@@ -48,6 +50,8 @@ def main() -> None:
     share_arenas()
     share_the_gpu()
     tolerate_any_encoding()
+    if threading.current_thread() is threading.main_thread():  # An exit removes half-written files.
+        signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
     try:
         app(prog_name="jaxrul")

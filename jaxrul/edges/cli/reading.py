@@ -72,7 +72,9 @@ _FLAGS = {
     "threshold": _flag("--threshold-column", "COLUMN", "A column with each unit's own threshold."),
     "installed": _flag("--installed", "COLUMN", "A column with each unit's installation date, its age 0."),
     "failed": _flag(
-        "--failed", "COLUMN", "A column with the age or date of each failure. It needs no threshold."
+        "--failed",
+        "COLUMN",
+        "A column with the age or date of each failure, or 'none'. It needs no threshold.",
     ),
     "system": _flag(
         "--system", "COLUMN", "Units that share this label are a system, which fails with the first."
@@ -133,6 +135,9 @@ def reads_data(command: Callable[Concatenate[Source, ...], Result]) -> Callable[
         given = {name: value for name, value in flags.items() if value is not None and value != []}
         if "sensors" in given:
             given["sensors"] = [name.strip() for name in given["sensors"].split(",")]
+        if given.get("failed") == "none":
+            del given["failed"]
+            given["seek_failures"] = False
         if "where" in given:
             given["where"] = _conditions(given["where"])
         return command(Source(tuple(data), given), **arguments)

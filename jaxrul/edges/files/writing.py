@@ -9,7 +9,7 @@ import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import polars as pl
 from polars.io.plugins import register_io_source
@@ -19,7 +19,9 @@ from .folders import STDIN, would_be_read
 from .formulas import escape
 
 TABLE_SUFFIXES = (".csv", ".parquet", ".json")
-_PIECE = 50_000  # Rows sent to standard output at a time.
+_PIECE = 50_000  # Rows of CSV at a time.
+
+Parts = Sequence[Callable[[], pl.DataFrame]]
 
 
 @contextmanager
@@ -53,9 +55,9 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
                 file.truncate()
                 os.fsync(file.fileno())
             needed = False
-    except OSError as error:
+    except (OSError, pl.exceptions.ComputeError) as error:  # Polars reports a full disk in either way.
         rescue = f" It may be half written. The whole of it is in {temporary}." if needed else ""
-        raise InputError(f"Cannot write {path}: {error.strerror or error}.{rescue}") from None
+        raise InputError(f"Cannot write {path}: {_cause(error)}.{rescue}") from None
     finally:
         if not needed:
             with suppress(OSError):
@@ -66,6 +68,10 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
             os.fsync(folder)
         finally:
             os.close(folder)
+
+
+def _cause(error: Exception) -> str:
+    return getattr(error, "strerror", None) or str(error).partition("\n")[0]
 
 
 def _keep_owner(path: Path, old: os.stat_result) -> None:
@@ -134,49 +140,38 @@ def check_table_path(path: str | os.PathLike[str] | None) -> None:
 def write_table(frame: pl.DataFrame, path: str | os.PathLike[str] | None) -> None:
     """Writes a table in the format that the extension names, or as CSV to standard output for None.
 
-    An infinite number is `inf` in CSV and, because JSON has no infinity, `null` there. In CSV, text
-    that a spreadsheet would run as a formula gets a leading apostrophe, which `read_fleet` removes.
+    An infinite number is `inf` in CSV and, because JSON has no infinity, the largest number there. In CSV,
+    text that a spreadsheet would run as a formula gets a leading apostrophe, which `read_fleet` removes.
     """
     write_parts([lambda: frame], path)
 
 
-def write_parts(parts: Sequence[Callable[[], pl.DataFrame]], path: str | os.PathLike[str] | None) -> None:
+def write_parts(parts: Parts, path: str | os.PathLike[str] | None) -> None:
     """`write_table` for a table whose parts are fetched one at a time."""
     if path is None:
-        for index, part in enumerate(parts):
-            _print_csv(_for_csv(part()), header=not index)
-        return
+        return _print_csv(parts)
     check_table_path(path)
     suffix = Path(path).suffix.lower()
     with atomic_path(path) as temporary, temporary.open("wb") as file:
-        try:
-            if suffix == ".csv":
-                for index, part in enumerate(parts):
-                    _for_csv(part()).write_csv(file, include_header=not index)
-            elif suffix == ".json":
-                _write_json(parts, file)
-            else:
-                _write_parquet(parts, file)
-        except pl.exceptions.ComputeError as error:  # How Polars reports a full disk for some formats.
-            raise OSError(str(error)) from None
+        if suffix == ".csv":
+            _write_csv(parts, file.write)
+        elif suffix == ".json":
+            _write_json(parts, file)
+        elif len(parts) == 1:
+            parts[0]().write_parquet(file)
+        else:
+            register_io_source(lambda *_: (part() for part in parts), schema=parts[0]().schema).sink_parquet(
+                file
+            )
 
 
-def _write_json(parts: Sequence[Callable[[], pl.DataFrame]], file: IO[bytes]) -> None:
-    arrays = (_with_iso_times(part()).write_json() for part in parts)
+def _write_json(parts: Parts, file: IO[bytes]) -> None:
+    finite = pl.col(pl.Float64).clip(-sys.float_info.max, sys.float_info.max)
+    arrays = (_with_iso_times(part().with_columns(finite)).write_json() for part in parts)
     file.write(b"[")
     for index, records in enumerate(filter(None, (array[1:-1] for array in arrays))):
         file.write(b"," * bool(index) + records.encode())
     file.write(b"]")
-
-
-def _write_parquet(parts: Sequence[Callable[[], pl.DataFrame]], file: IO[bytes]) -> None:
-    if len(parts) == 1:
-        return parts[0]().write_parquet(file)
-
-    def frames(*_: Any) -> Iterator[pl.DataFrame]:
-        return (part() for part in parts)
-
-    register_io_source(frames, schema=parts[0]().schema).sink_parquet(file)
 
 
 def _with_iso_times(frame: pl.DataFrame) -> pl.DataFrame:
@@ -195,14 +190,23 @@ def _for_csv(frame: pl.DataFrame) -> pl.DataFrame:
     )
 
 
-def _print_csv(frame: pl.DataFrame, header: bool) -> None:
+def _write_csv(parts: Parts, write: Callable[[bytes], object]) -> None:
     # Python does the writing, so that a closed pipe is a BrokenPipeError. Bytes keep it UTF-8 everywhere.
-    sys.stdout.flush()
+    for index, part in enumerate(parts):
+        frame = _for_csv(part())
+        for start in range(0, max(frame.height, 1), _PIECE):
+            write(frame.slice(start, _PIECE).write_csv(include_header=not (index or start)).encode())
+
+
+def _print_csv(parts: Parts) -> None:
     binary = getattr(sys.stdout, "buffer", None)
-    for start in range(0, max(frame.height, 1), _PIECE):
-        text = frame.slice(start, _PIECE).write_csv(include_header=header and start == 0)
-        if binary is None:
-            sys.stdout.write(text)
-        else:
-            binary.write(text.encode())
-    sys.stdout.flush()
+    try:
+        sys.stdout.flush()
+        _write_csv(parts, binary.write if binary else lambda text: sys.stdout.write(text.decode()))
+        sys.stdout.flush()
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        with suppress(OSError):  # Or Python would try again on its way out.
+            sys.stdout.close()
+        raise InputError(f"Cannot write to standard output: {_cause(error)}.") from None

@@ -1,12 +1,15 @@
 """Files of readings, which can be read whole or, if they may not fit in memory, a batch at a time."""
 
 import functools
+import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from ..errors import InputError
 from ..notes import merged
@@ -21,7 +24,9 @@ from .fleet import Fleet, fleet_from_rows
 SAMPLE_UNITS = 2**14
 """A fit to this many units has a standard error of under 1 % of the spread between units."""
 
+_LARGE = 4  # Batches.
 _MOST_PILES = 1024
+_GOLDEN = np.uint32(2654435761)  # Knuth's multiplier, which scatters checksums that are alike.
 
 
 class Outcome(NamedTuple):
@@ -84,12 +89,20 @@ class LargeFleet:
     def sample(self) -> Fleet:
         """`SAMPLE_UNITS` units at random, or all if it has no more. Only their labels decide which."""
         reader = self._reader()
-        units = labels.natural_order(reader.distinct_labels())[0]
-        chosen = units.gather(np.random.default_rng(0).permutation(len(units))[:SAMPLE_UNITS])
-        parts = list(map_in_order(lambda item: reader.parse(*item, chosen).cells, reader.blocks()))
-        if not len(units):
+        draws = pl.DataFrame(schema={"unit": reader.label_type, "draw": pl.UInt32})
+        seen = pl.Series(dtype=pl.UInt64)  # Hashes, which are only a quick way to tell new labels.
+        parts = []
+        for file, block in reader.blocks():
+            frame = reader.labelled(file, block)
+            new = frame["unit"].filter(~frame["unit"].hash().is_in(seen.implode())).unique().drop_nulls()
+            seen.append(new.hash())
+            drawn = pl.DataFrame({"unit": new, "draw": _draws(new)})
+            draws = pl.concat([draws, drawn]).bottom_k(SAMPLE_UNITS, by=["draw", "unit"])
+            chosen = pl.col("unit").is_in(draws["unit"].implode())
+            parts.append(reader.parse(file, frame.filter(chosen)).cells)
+        if not draws.height:
             raise reader.refusal()
-        return fleet_from_rows(reader.rows(joined(parts)), self.layout)
+        return fleet_from_rows(reader.rows(joined(parts).filter(chosen).to_dict()), self.layout)
 
     def map(
         self,
@@ -117,7 +130,7 @@ class LargeFleet:
 
         def run(batch: Stored, grouped: bool) -> tuple[int, Outcome]:
             try:
-                rows = replace(reader.rows(batch()), time_unit=time_unit)
+                rows = replace(reader.rows(batch().to_dict()), time_unit=time_unit)
                 fleet = fleet_from_rows(rows, self.layout)
             except InputError as error:  # What a unit lacks here may be in another batch.
                 raise Scattered if grouped else error from None
@@ -148,21 +161,30 @@ class LargeFleet:
                 parts = [table[np.argsort(labels.natural_order(table["unit"])[1], kind="stable")].clone]
             return Outcomes(parts, merged([*reader.notes(), *notes]), outcome.basis)
 
-        try:
-            return attempt(functools.partial(batches.consecutive, wary=True), grouped=True)
-        except Scattered:
-            count = min(height // batches.ROWS + 1, _MOST_PILES)
-            with Spool() as waiting:
-                return attempt(lambda frames: batches.dealt(frames, count, waiting), grouped=False)
+        unit = reader.parser.roles.columns.get("unit")
+        with suppress(Scattered):
+            if not reader.parser.roles.values and (
+                not unit or labels.is_grouped(reader.parser.roles.sample[unit])
+            ):
+                return attempt(batches.consecutive, grouped=True)
+        count = min(height // batches.ROWS + 1, _MOST_PILES)
+        with Spool() as waiting:
+            return attempt(lambda frames: batches.dealt(frames, count, waiting), grouped=False)
+
+
+def _draws(units: pl.Series) -> NDArray[np.uint32]:
+    """A number for each label that looks random, and is the same in any format and on any machine."""
+    sums = np.fromiter(map(zlib.crc32, units.cast(pl.String).cast(pl.Binary)), np.uint32, len(units))
+    return sums * _GOLDEN
 
 
 def _are_many(tables: Iterable[Table]) -> bool:
-    return sum(table.height for table in tables) >= 2 * batches.ROWS
+    return sum(table.height for table in tables) >= _LARGE * batches.ROWS
 
 
 def _parsed(reader: Reader, notes: list[str], report: Progress) -> Iterator[pl.DataFrame]:
     done = 0
-    for cells, own in map_in_order(lambda item: reader.parse(*item), reader.blocks()):
+    for _, (cells, own) in reader.parsed():
         notes += own
         done += cells.height
         report("", done)

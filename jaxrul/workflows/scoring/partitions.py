@@ -173,10 +173,7 @@ class _Partitions:
 
     def labelled(self, table: Table) -> Iterator[pl.DataFrame]:
         """The raw cells that are used, with each row's `unit`."""
-        for block in table.blocks():
-            frame = self.table.fetch(block, self.parser.keys)
-            key = self.parser.roles.columns.get("unit")
-            yield frame.with_columns(unit=labels.tidy(frame[key]) if key else pl.lit(self.table.label))
+        return (self.reader.labelled(0, block) for block in table.blocks())
 
     def lives(self, rows: pl.DataFrame) -> pl.DataFrame:
         parts = [
@@ -192,8 +189,8 @@ class _Partitions:
         """The rows' lives. If they are refused, those of each half of the units, down to those at fault."""
         reader = self.reader
         try:
-            cells, notes = reader.parse(0, Block(rows.lazy()))
-            fleet = fleet_from_rows(reader.rows(cells, notes), reader.layout)
+            cells, notes = reader.parse(0, rows)
+            fleet = fleet_from_rows(reader.rows(cells.to_dict(), notes), reader.layout)
             if fleet.time_unit not in (None, "days") and not (
                 self.model.time_unit or reader.layout.time_unit
             ):
@@ -202,8 +199,6 @@ class _Partitions:
                 )
             lives = _with_reasons(self.predict(fleet))
         except InputError as refusal:
-            if self.parser.roles.wide:
-                raise
             codes = labels.encode(rows["unit"])[1].fill_null(-1).to_numpy()  # Rows with no label go together.
             early = codes <= (codes.min() + codes.max()) // 2
             if early.all():

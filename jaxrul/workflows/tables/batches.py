@@ -12,7 +12,7 @@ import polars as pl
 from ..errors import InputError
 from .parsing import joined
 
-ROWS = 2**21
+ROWS = 2**20
 """About this many rows go in a batch."""
 
 MEMORY_BYTES = 16 << 20
@@ -81,25 +81,21 @@ def _gathered(frames: Iterable[pl.DataFrame], rows: int) -> Iterator[pl.DataFram
         yield joined(parts)
 
 
-def consecutive(frames: Iterable[pl.DataFrame], wary: bool = False) -> Iterator[Stored]:
+def consecutive(frames: Iterable[pl.DataFrame]) -> Iterator[Stored]:
     """Batches of frames in which each `unit`'s rows are together. They are cut where a unit ends.
 
     Raises:
-        Scattered: As soon as that is cheap to see. If `wary`, also where the rows only look like a log.
+        Scattered: As soon as that is cheap to see.
     """
     seen: list[pl.Series] = []
     rest = []
     for frame in _gathered(frames, ROWS):
         frame = joined([*rest, frame])
         lengths, units = frame["unit"].rle().struct.unnest()
-        # The log of a large fleet begins with one reading of each unit, and repeats none for a long while.
-        if wary and not seen and 2 * len(units) > frame.height:
-            raise Scattered
         rest = [frame.tail(lengths[-1])]
-        units = units.drop_nulls()
         _check_distinct([*seen[:1], units])
-        if len(lengths) > 1:
-            seen.append(rest[0]["unit"].clear().append(units.filter(units.ne_missing(frame["unit"][-1]))))
+        if len(units) > 1:
+            seen.append(units.head(-1))
             yield frame.head(-lengths[-1]).clone
     if rest:
         _check_distinct([*seen, rest[0]["unit"].head(1)])
@@ -107,7 +103,7 @@ def consecutive(frames: Iterable[pl.DataFrame], wary: bool = False) -> Iterator[
 
 
 def _check_distinct(units: list[pl.Series]) -> None:
-    if pl.concat(units).is_duplicated().any():
+    if pl.concat(units).drop_nulls().is_duplicated().any():
         raise Scattered
 
 
@@ -118,7 +114,7 @@ def dealt(frames: Iterable[pl.DataFrame], count: int, spool: Spool) -> Iterator[
     """
     piles: dict[object, list[Stored]] = {}
     heights: dict[object, int] = {}
-    for frame in _gathered(frames, ROWS // 2):
+    for frame in _gathered(frames, ROWS):
         frame = frame.with_columns(pile=pl.col("unit").hash() % count)
         for pile, part in frame.partition_by("pile", as_dict=True, include_key=False).items():
             piles.setdefault(pile, []).append(spool.store(part))

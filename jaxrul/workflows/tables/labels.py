@@ -9,6 +9,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from ..notes import Caution
+from .table import SAMPLE_ROWS
 
 Codes = NDArray[np.int32]
 
@@ -20,11 +21,11 @@ def tidy(labels: pl.Series) -> pl.Series:
     if labels.dtype.is_numeric():
         return labels.fill_nan(None) if labels.dtype.is_float() else labels
     text = labels.cast(pl.String)
-    if not text.str.contains(r"^[^!-~]|[^!-~]$|[^ -~]|^$").any():
-        return text
-    # Spellings that nobody can tell apart on screen must not split a unit in two.
-    text = text.str.normalize("NFC").str.replace_many(["\u00a0", "\u200b"], [" ", ""])
-    return text.str.strip_chars().replace("", None)
+    if (text.str.len_bytes() != text.str.len_chars()).any():
+        # Spellings that nobody can tell apart on screen must not split a unit in two.
+        text = text.str.normalize("NFC").str.replace_many(["\u00a0", "\u200b"], [" ", ""])
+    text = text.str.strip_chars()
+    return text.replace("", None) if "" in text else text
 
 
 def as_text(labels: pl.Series) -> pl.Series:
@@ -33,15 +34,26 @@ def as_text(labels: pl.Series) -> pl.Series:
     return text.str.replace(r"\.0+$", "") if labels.dtype.is_numeric() else text
 
 
+def is_grouped(labels: pl.Series) -> bool:
+    """Whether the first labels come in runs. The log of a large fleet begins with one row of each unit."""
+    head = labels.head(SAMPLE_ROWS)
+    return 2 * len(head.rle()) <= len(head)
+
+
 def encode(labels: pl.Series, others: Sequence[str] = ()) -> tuple[pl.Series, pl.Series]:
     """The distinct labels and `others` in natural order, and each row's position among them.
 
-    Only the first label of each run is looked up, so rows that are grouped by unit cost almost nothing.
+    Of rows that are grouped by unit, only the first of each run is looked up.
     """
-    lengths, heads = labels.rle().struct.unnest()
+    lengths, heads = labels.rle().struct.unnest() if is_grouped(labels) else (None, labels)
     units, _ = natural_order(heads.unique().append(pl.Series(others, dtype=labels.dtype)))
-    codes = heads.replace_strict(units, pl.int_range(len(units), dtype=pl.Int32, eager=True), default=-1)
-    codes = pl.Series(np.repeat(codes.to_numpy(), lengths.to_numpy()), dtype=pl.Int32)
+    if units.dtype == pl.String:
+        codes = heads.cast(pl.Enum(units)).to_physical().cast(pl.Int32)
+    else:
+        codes = heads.replace_strict(units, np.arange(len(units)), default=None, return_dtype=pl.Int32)
+    if lengths is None:
+        return units, codes
+    codes = pl.Series(np.repeat(codes.fill_null(-1).to_numpy(), lengths.to_numpy()))
     return units, codes.replace(-1, None) if labels.has_nulls() else codes
 
 

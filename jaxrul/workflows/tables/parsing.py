@@ -5,16 +5,18 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from ..errors import InputError, NoRows
 from ..notes import Caution, listed, merged, option, shown
+from ..threads import map_in_order
 from . import dates, labels, series
 from .columns import COLUMN, Parsed, Parser, place
 from .layout import MEMBERSHIPS, REMEMBERED, Layout
 from .rows import COVARIATE, SENSOR, Rows
 from .series import SPARE
-from .table import ROW, Block, Table, scan
+from .table import ROW, SAMPLE_ROWS, Block, Table, scan
 from .times import in_repeated_hour
 
 _ORDER_WORDS = {"dmy": "day, month, year", "mdy": "month, day, year", "ymd": "year, month, day"}
@@ -82,31 +84,31 @@ class Reader:
         """Each block, with the position of its file."""
         return ((file, block) for file, (table, _) in enumerate(self.files) for block in table.blocks())
 
-    def _labels(self, file: int, frame: pl.DataFrame) -> pl.Series:
-        table, parser = self.files[file]
-        found = parser.labels(table, frame)
-        return found.cast(pl.Int64) if self.label_type == pl.Int64 else labels.as_text(found)
-
-    def distinct_labels(self) -> pl.Series:
-        found = pl.Series(dtype=self.label_type)
-        for file, block in self.blocks():
-            table, parser = self.files[file]
-            keys = parser.keys if parser.roles.values else [parser.roles.columns.get("unit", ROW)]
-            own = self._labels(file, parser.long(table.fetch(block, keys)))
-            found = found.append(own.rle().struct["value"]).unique()
-        return found
-
-    def parse(self, file: int, block: Block, units: pl.Series | None = None) -> Parsed:
-        """A block's rows, or only those of some units."""
+    def labelled(self, file: int, block: Block) -> pl.DataFrame:
+        """A block's raw cells, with one reading and its `unit` on each row."""
         table, parser = self.files[file]
         frame = parser.long(table.fetch(block, parser.keys))
-        frame = frame.with_columns(unit=self._labels(file, frame))
-        if units is not None:
-            frame = frame.filter(pl.col("unit").is_in(units.implode()))
-        cells, notes = parser.parse(table, frame, self.orders)
+        found = parser.labels(table, frame)
+        return frame.with_columns(
+            unit=found.cast(pl.Int64) if self.label_type == pl.Int64 else labels.as_text(found)
+        )
+
+    def parse(self, file: int, frame: pl.DataFrame, notes: Sequence[str] = ()) -> Parsed:
+        """Some `labelled` rows of a file."""
+        table, parser = self.files[file]
+        cells, own = parser.parse(table, frame, self.orders)
         if len(self.files) > 1:
             cells = cells.with_columns(file=pl.lit(file + 1, pl.UInt32))
-        return Parsed(cells, [*block.notes, *notes])
+        return Parsed(cells, [*notes, *own])
+
+    def parsed(self) -> Iterator[tuple[int, Parsed]]:
+        """Each block, with the position of its file. Polars uses every core for typed cells by itself."""
+
+        def parse(item: tuple[int, Block]) -> tuple[int, Parsed]:
+            return item[0], self.parse(item[0], self.labelled(*item), item[1].notes)
+
+        many = self.parser.table.separator and self.parser.table.height > SAMPLE_ROWS
+        return map_in_order(parse, self.blocks(), None if many else 1)
 
     def forget_files(self) -> None:
         self.apart = False if len(self.files) == 1 or self.layout.repeats else None
@@ -132,39 +134,47 @@ class Reader:
 
     def whole(self) -> Rows:
         """All the rows."""
-        frames = []
         notes = []
         heights = [0] * len(self.files)
-        for file, block in self.blocks():
-            parsed = self.parse(file, block)
-            notes += parsed.notes
-            heights[file] += parsed.cells.height
-            frames += [parsed.cells] if parsed.cells.height else []
-        if not frames:
-            raise self.refusal()
+
+        def frames() -> Iterator[pl.DataFrame]:
+            for file, parsed in self.parsed():
+                notes.extend(parsed.notes)
+                heights[file] += parsed.cells.height
+                if parsed.cells.height:
+                    yield parsed.cells
+            if not any(heights):
+                raise self.refusal()
+
+        columns = _stacked(frames())
         empty = [
             own for own, height in zip(self.files, heights, strict=True) if not (height or own[0].picked)
         ]
         notes += [f"{table.title} has no rows." for table, _ in empty]
         unread = [table.label for table, parser in empty if not parser.is_labelled]
-        return self.rows(joined(frames), [*self.notes(), *notes], unread)
+        return self.rows(columns, [*self.notes(), *notes], unread)
 
-    def rows(self, cells: pl.DataFrame, notes: Iterable[str] = (), unread: Sequence[str] = ()) -> Rows:
-        """Parsed rows of whole units, if they are the right series. Units that are `unread` have none."""
+    def rows(
+        self, columns: dict[str, pl.Series], notes: Iterable[str] = (), unread: Sequence[str] = ()
+    ) -> Rows:
+        """Parsed rows of whole units, if they are the right series. Units that are `unread` have none.
+
+        The columns are taken out one by one, so that only one is ever in memory twice.
+        """
         notes = list(notes)
+        if not self.parser.is_labelled and self.layout.unit is None:
+            self._label_by_stress(columns, notes)
+        units, codes = labels.encode(columns.pop("unit"), unread)
+        cells = pl.DataFrame({"unit": codes} | {name: columns.pop(name).rechunk() for name in list(columns)})
         places = cells.select(name for name in (ROW, COLUMN, "file") if name in cells)
         sources = [(replace(table, blocks=tuple), parser.roles.columns) for table, parser in self.files]
         locate = functools.partial(_locate, sources, places)
-        if cells["unit"].has_nulls():
-            for at in (cells["unit"].is_null() & cells["value"].is_not_null()).arg_true():
+        if codes.has_nulls():
+            for at in (codes.is_null() & cells["value"].is_not_null()).arg_true():
                 raise InputError(
                     f"{locate('unit', at)}: the reading has no unit. "
                     "Write the label on every row, or remove the row."
                 )
-        if not self.parser.is_labelled and self.layout.unit is None:
-            cells = self._unlabelled(cells, notes)
-        units, codes = labels.encode(cells["unit"], unread)
-        cells = cells.with_columns(unit=codes)
         if "later" in cells and (cells["later"] > 0).any():
             cells = cells.with_columns(in_repeated_hour(cells, functools.partial(locate, "time"), notes))
         spare = [name for name in cells.columns if name.startswith(SPARE)]
@@ -198,21 +208,20 @@ class Reader:
             decided=self._decided(),
         )
 
-    def _unlabelled(self, cells: pl.DataFrame, notes: list[str]) -> pl.DataFrame:
-        stresses = {name[1:]: cells[name] for name in cells.columns if name.startswith(COVARIATE)}
-        found = series.units_by_stress(cells["time"], stresses) if stresses and len(self.files) == 1 else None
-        if found is not None:
-            notes.append(
-                f"There is no unit column, so the rows at each value of {listed(stresses)} are one unit."
-            )
-            return cells.with_columns(unit=found)
+    def _label_by_stress(self, columns: dict[str, pl.Series], notes: list[str]) -> None:
+        stresses = {name[1:]: cells for name, cells in columns.items() if name.startswith(COVARIATE)}
+        found = (
+            series.units_by_stress(columns["time"], stresses) if stresses and len(self.files) == 1 else None
+        )
         whose = (
             "a file's rows are one unit, named after it"
             if self.parser.table.source
             else "the rows are one unit"
         )
+        if found is not None:
+            columns["unit"] = found
+            whose = f"the rows at each value of {listed(stresses)} are one unit"
         notes.append(f"There is no unit column, so {whose}.")
-        return cells
 
     def _decided(self) -> dict[str, Any]:
         parser = self.parser
@@ -243,7 +252,29 @@ def _locate(sources: list[tuple[Table, dict[str, str]]], places: pl.DataFrame, r
 
 def joined(frames: Iterable[pl.DataFrame]) -> pl.DataFrame:
     """Parsed rows end to end. Files may differ in their spare columns."""
-    return pl.concat(frames, how="diagonal_relaxed")
+    first, *others = frames
+    alike = all(frame.schema == first.schema for frame in others)  # Then nothing is copied.
+    return pl.concat([first, *others], how="vertical" if alike else "diagonal_relaxed")
+
+
+def _stacked(frames: Iterable[pl.DataFrame]) -> dict[str, pl.Series]:
+    """The columns of `joined`. Those that every row has grow in place, since Polars would need them twice."""
+    buffers = {name: bytearray() for name in ("time", "value", ROW)}
+    types = {}
+    rest = []
+    for frame in frames:
+        for name, buffer in buffers.items():
+            numbers = frame[name].fill_null(0).to_numpy()
+            buffer += numbers.data
+            types[name] = numbers.dtype
+        rest.append(
+            pl.DataFrame([column.is_null() if column.name in buffers else column for column in frame])
+        )
+    columns = joined(rest).to_dict()
+    for name, buffer in buffers.items():
+        cells = pl.Series(np.frombuffer(buffer, types[name]))
+        columns[name] = cells.set(columns[name], None) if columns[name].any() else cells
+    return columns
 
 
 def _traits(parser: Parser) -> tuple[str, ...]:
