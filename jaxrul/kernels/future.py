@@ -92,12 +92,14 @@ class FuturePath(Declared):
         speed = time
         for _ in range(2):  # Newton's steps give the digits, and the gradient.
             growth, slope = self.growth_and_slope(time)
-            speed = jnp.where(arrives & (self.along(slope) > 0), self.along(slope), jnp.inf)
-            time += jnp.clip((distance - self.along(growth)) / speed, -time / 100, time / 100)
+            arrives &= self.along(slope) > 0
+            speed = jnp.where(arrives, self.along(slope), 1.0)
+            step = jnp.where(arrives, (distance - self.along(growth)) / speed, 0.0)
+            time += jnp.clip(step, -time / 100, time / 100)
         loading = self.coupling + self.growth(time)
         now = self.covariance(self.coupling, self.coupling)
         relative_sd = guarded_sqrt(self.covariance(loading, loading) - now) / distance
-        share = jnp.where(speed < jnp.inf, skew / (1 + jnp.minimum(relative_sd / 1.5, 1e3) ** 6), 0.0)
+        share = jnp.where(arrives, skew / (1 + jnp.minimum(relative_sd / 1.5, 1e3) ** 6), 0.0)
         variation = share * jnp.expm1((0.94 * jnp.log1p(1.175 * jnp.minimum(relative_sd, 10.0))) ** 2)
         added = variation * distance**2 / time * jax.lax.rsqrt(1 + variation)
         # Diffusion brings a first passage forward by about σ²/(2·slope) of level, which the drift gives back.

@@ -46,8 +46,8 @@ def draw_units(seed, copies=2):
 
 def model_of(family, units, factors):
     """Each unit's own model. `factors` multiply its parameters, so that derivatives have no units."""
-    if family == "mixture":
-        return jaxrul.Mixture([model_of(name, units, factors) for name in ("box-cox", "auto")], [0.4, 0.6])
+    if family == "mixture":  # A quantile at a member's weight would lie on a plateau of the CDF.
+        return jaxrul.Mixture([model_of(name, units, factors) for name in ("box-cox", "auto")], [0.3, 0.7])
     age, rise, shape = units.age, units.rise, factors["shape"]
     sign = jnp.where(units.condition == CONDITIONS.index("never"), -1, 1).astype(age.dtype)
     trend, growth, options = jaxrul.Linear(), [age], {}
