@@ -88,18 +88,18 @@ def consecutive(frames: Iterable[pl.DataFrame]) -> Iterator[Stored]:
         Scattered: As soon as that is cheap to see.
     """
     seen: list[pl.Series] = []
-    rest = []
+    rest: list[pl.DataFrame] = []
     for frame in _gathered(frames, ROWS):
-        frame = joined([*rest, frame])
-        lengths, units = frame["unit"].rle().struct.unnest()
-        rest = [frame.tail(lengths[-1])]
+        rest = [joined([*rest, frame])]
+        lengths, units = rest[0]["unit"].rle().struct.unnest()
         _check_distinct([*seen[:1], units])
-        if len(units) > 1:
+        if frame.height >= ROWS and len(units) > 1:  # The last unit may go on.
             seen.append(units.head(-1))
-            yield frame.head(-lengths[-1]).clone
-    if rest:
-        _check_distinct([*seen, rest[0]["unit"].head(1)])
-        yield rest[0].clone
+            yield rest[0].head(-lengths[-1]).clone
+            rest = [rest[0].tail(lengths[-1])]
+    for frame in rest:
+        _check_distinct([*seen, frame["unit"].rle().struct["value"]])
+        yield frame.clone
 
 
 def _check_distinct(units: list[pl.Series]) -> None:
