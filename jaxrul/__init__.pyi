@@ -66,13 +66,14 @@ from .workflows.fitting.result import Fit as Fit
 from .workflows.fitting.start import fit_start as fit_start
 from .workflows.fitting.straightness import linearity as linearity
 from .workflows.fitting.straightness import regression_box_cox as regression_box_cox
+from .workflows.scoring.advancing import FleetState as FleetState
 from .workflows.scoring.advancing import advance as advance
-from .workflows.scoring.fleet_state import FleetState as FleetState
 from .workflows.scoring.measures import predict_measures as predict_measures
 from .workflows.scoring.partitions import predict_batches as predict_batches
 from .workflows.scoring.partitions import predict_table as predict_table
-from .workflows.scoring.table import predict as predict
+from .workflows.scoring.predict import predict as predict
 from .workflows.selection.fit import fit as fit
+from .workflows.selection.history import predict_history as predict_history
 from .workflows.selection.measures import fit_measures as fit_measures
 
 __version__: str

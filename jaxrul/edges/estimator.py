@@ -6,15 +6,22 @@ from typing import Any, Self
 import numpy as np
 import polars as pl
 from sklearn.base import BaseEstimator, RegressorMixin, TransformerMixin
-from sklearn.utils.validation import check_is_fitted
+from sklearn.metrics import r2_score
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted, validate_data
 
-from ..workflows.data.fleet import Fleet
+from ..kernels.processes import Process
+from ..workflows.data.fleet import Fleet, fleet_of
 from ..workflows.errors import InputError
-from ..workflows.scoring.table import horizon_name, predict, quantile_name
+from ..workflows.notes import warn
+from ..workflows.scoring.predict import predict
+from ..workflows.scoring.table import horizon_name, quantile_name
 from ..workflows.selection.fit import fit
+from ..workflows.selection.history import predict_history
 from ..workflows.tables import Layout, table_from_frame
-from ..workflows.tables.roles import Roles
-from ..workflows.tables.table import scan
+from ..workflows.tables.arranging import arrange
+from ..workflows.tables.assembly import check_readings
+from ..workflows.tables.parsing import parse_tables
 
 _READING = ("unit", "time", "value", "installed", "failed", "time_unit")
 _FITTING = (
@@ -29,8 +36,10 @@ _FITTING = (
     "l2",
     "method",
     "season",
+    "kind",
+    "anomalies",
 )
-_KEY = "jaxrul row key"
+_FOLDS = 5
 
 
 class RemainingLife(RegressorMixin, TransformerMixin, BaseEstimator):
@@ -115,11 +124,41 @@ class RemainingLife(RegressorMixin, TransformerMixin, BaseEstimator):
         Returns:
             This estimator.
         """
-        options = {name: getattr(self, name) for name in _FITTING}
-        fleet = Fleet.from_frame(X, **self._columns())
-        self.fit_ = fit(fleet, self.kind, threshold=self.threshold, anomalies=self.anomalies, **options)
+        validate_data(self, X, skip_check_array=True)
+        self.fit_ = fit(self._read(X)[0], threshold=self.threshold, **self._fitting())
         self.model_ = self.fit_.model
         return self
+
+    def fit_transform(self, X: Any, y: Any = None, **params: Any) -> np.ndarray:
+        """`fit`, and features for the same rows from models that did not see their unit.
+
+        The units are dealt into five folds, and each fold is scored by a fit to the others. A lone unit is
+        scored by fits to its own past. So, as with `TargetEncoder`, this differs from `fit(X).transform(X)`.
+
+        Args:
+            X: The readings.
+            y, params: Unused.
+
+        Returns:
+            As `transform`.
+        """
+        fleet, places = self.fit(X)._read(X)
+        if len(fleet) == 1:
+            table = predict_history(
+                fleet, self.threshold, fitting=self._fitting(), **self._question(self.quantiles)
+            )
+            return _by_row(table.select(self.get_feature_names_out()), places)
+        if np.ndim(self.threshold):
+            raise InputError("Folds hold different units, so give one threshold for all.")
+        folds = np.arange(len(fleet)) % _FOLDS
+        parts = []
+        for fold in np.unique(folds):
+            options = self._fitting() | {"direction": self.model_.direction}
+            model = fit(fleet.select(folds != fold), threshold=self.threshold, **options).model
+            parts.append(self._history(model, fleet.select(folds == fold), self.quantiles))
+        order = pl.col("unit").replace_strict(fleet.units, range(len(fleet)), return_dtype=pl.Int64)
+        table = pl.concat(parts).sort(order, maintain_order=True)
+        return _by_row(table.select(self.get_feature_names_out()), places)
 
     def predict(self, X: Any) -> np.ndarray:
         """The median remaining life at each row.
@@ -143,6 +182,24 @@ class RemainingLife(RegressorMixin, TransformerMixin, BaseEstimator):
         """
         return self._forecasts(X, self.quantiles, list(self.get_feature_names_out()))
 
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """R² of the median lives, over the rows that have a reading and a finite true life.
+
+        Args:
+            X: The readings.
+            y: Each row's true remaining life. An infinite median counts as twice the longest of them.
+            sample_weight: Each row's.
+
+        Returns:
+            R², which is 1 at best.
+        """
+        lives = self.predict(X)
+        truth = np.asarray(y, float)
+        known = np.isfinite(truth) & ~np.isnan(lives)
+        weights = None if sample_weight is None else np.asarray(sample_weight)[known]
+        lives = np.where(np.isinf(lives), 2 * truth[known].max(), lives)
+        return float(r2_score(truth[known], lives[known], sample_weight=weights))
+
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         """The columns of `transform`.
 
@@ -158,39 +215,47 @@ class RemainingLife(RegressorMixin, TransformerMixin, BaseEstimator):
             ["level", "rate", *lives, *(["p_horizon"] if len(horizons) == 1 else horizons)], object
         )
 
-    def _columns(self) -> dict[str, Any]:
-        covariates = [self.covariates] if isinstance(self.covariates, str) else list(self.covariates or ())
-        return {name: getattr(self, name) for name in _READING} | {"covariates": covariates}
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = False
+        tags.input_tags.allow_nan = True
+        tags.input_tags.two_d_array = False
+        tags.input_tags.string = True
+        return tags
 
-    def _forecasts(self, X: Any, quantiles: Sequence[float], names: list[str]) -> np.ndarray:
+    def _fitting(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in _FITTING}
+
+    def _question(self, quantiles: Sequence[float]) -> dict[str, Any]:
+        return {"failure": self.failure, "horizon": self.horizon, "at": self.at, "quantiles": quantiles}
+
+    def _read(self, X: Any) -> tuple[Fleet, np.ndarray]:
+        """The fleet, and the row of its history that each row of X becomes, or −1 if it is no reading."""
+        layout = Layout(
+            **{name: getattr(self, name) for name in _READING}, covariates=self.covariates or (), wide=False
+        )
+        found = arrange(parse_tables([table_from_frame(X)], layout), self.anomalies)
+        check_readings(found)
+        fleet = fleet_of(found, None)
+        warn(fleet.notes)
+        # A history has each unit's earlier lives, and then its present one.
+        readings = found.cells.filter("reading").sort(
+            "unit", pl.col("owner") < len(fleet), maintain_order=True
+        )
+        places = np.full(found.rows.cells.height, -1)
+        places[readings["row"].to_numpy()] = readings.select(pl.struct("owner", "time").rle_id()).to_series()
+        return fleet, places
+
+    def _history(self, model: Process, fleet: Fleet, quantiles: Sequence[float]) -> pl.DataFrame:
+        question = self._question(quantiles)
+        return predict(model, fleet, self.threshold, anomalies=self.anomalies, history=True, **question)
+
+    def _forecasts(self, X: Any, quantiles: Sequence[float], names: Sequence[str]) -> np.ndarray:
         check_is_fitted(self)
-        columns: dict[str, Any] = self._columns() | {"time_unit": self.model_.time_unit or self.time_unit}
-        asked = {"failure": self.failure, "horizon": self.horizon, "at": self.at, "anomalies": self.anomalies}
-        fleet = Fleet.from_frame(X, **columns)
-        table = predict(self.model_, fleet, self.threshold, quantiles=quantiles, history=True, **asked)
-        forecasts = np.vstack([table.select(names).to_numpy(), np.full(len(names), np.nan)])
-        return forecasts[_places(X, columns)]
+        validate_data(self, X, reset=False, skip_check_array=True)
+        fleet, places = self._read(X)
+        return _by_row(self._history(self.model_, fleet, quantiles).select(names), places)
 
 
-def _places(frame: Any, columns: dict[str, Any]) -> np.ndarray:
-    """The row of the history that each row of the frame became, or −1 if it has no reading."""
-    table = table_from_frame(frame)
-    roles = Roles([table], Layout(**columns))
-    if roles.values:
-        raise InputError("X needs a row for each reading, with columns for the unit, the time and the value.")
-    cells = pl.concat(scan([table], table.header))
-    moment = [roles.columns[role] for role in ("unit", "time", "clock") if role in roles.columns]
-    keys = cells.with_row_index(_KEY).select(pl.col(_KEY).first().over(moment)).to_series()
-
-    # The reader carries a covariate through its sorting, so each row's key goes along as one.
-    keyed = cells.rename(table.name).with_columns(keys.alias(_KEY))
-    columns = columns | {"covariates": [*columns["covariates"], _KEY]}
-    fleet = Fleet.from_frame(keyed, **columns)
-    lives = [one.to_frame().select("unit", _KEY) for one in (fleet.earlier, fleet) if one is not None]
-    owner = pl.col("unit").replace_strict(fleet.units, range(len(fleet)), return_dtype=pl.Int64)
-    read = pl.concat(lives).sort(owner, maintain_order=True)[_KEY].to_numpy().astype(np.int64)
-    if len(np.unique(read)) < len(read):
-        raise InputError("A unit has one time in two of its lives. Give each life a label of its own.")
-    places = np.full(len(keys), -1)
-    places[read] = np.arange(len(read))
-    return places[keys.to_numpy()]
+def _by_row(history: pl.DataFrame, places: np.ndarray) -> np.ndarray:
+    return np.vstack([history.to_numpy(), np.full(history.width, np.nan)])[places]

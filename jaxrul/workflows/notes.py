@@ -2,18 +2,20 @@
 
 import string
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, Self
 
 _MOST_LISTED = 5
 
 
 class _Wording(string.Formatter):
-    """`{count:row}` gives "1 row" or "2,000 rows", and `{units:list}` the first few labels."""
+    """`{count:row}` gives "1 row" or "2,000 rows". `{units:list}` quotes a few labels; `:names` does not."""
 
     def format_field(self, value: Any, format_spec: str) -> str:
         if format_spec == "list":
             return listed(value, _MOST_LISTED)
+        if format_spec == "names":
+            return listed(value, _MOST_LISTED, str)
         if len(format_spec) > 1 and format_spec.replace(" ", "").isalpha():
             return counted(value, format_spec)
         return format(value, format_spec)
@@ -78,11 +80,11 @@ def shown(cell: object) -> str:
     return repr(text if len(text) <= 60 else text[:57] + "...")
 
 
-def listed(names: Iterable[object], most: int = 12) -> str:
+def listed(names: Iterable[object], most: int = 12, show: Callable[[object], str] = shown) -> str:
     """Names quoted for a message, the first few if they are many."""
     names = list(names)
     more = f" and {len(names) - most:,} more" if len(names) > most else ""
-    return ", ".join(map(shown, names[:most])) + more
+    return ", ".join(map(show, names[:most])) + more
 
 
 def counted(count: int, noun: str) -> str:

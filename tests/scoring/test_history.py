@@ -34,15 +34,17 @@ def test_each_row_is_the_table_of_the_readings_up_to_it(stressed):
     assert table["rate"][5 * 24 + 23] == pytest.approx(np.polyfit(times[5], values[5], 1)[0], rel=0.15)
 
 
-def test_the_command_gives_earlier_lives_their_rows():
+def test_the_command_gives_earlier_lives_their_rows(tmp_path):
+    fleet = jaxrul.read_fleet(FIELD / "replaced_with_dates.csv", installed="installed")
+    jaxrul.save(jaxrul.fit(fleet, "linear").model, tmp_path / "model.json")
     flags = (
         FIELD / "replaced_with_dates.csv",
         "--threshold",
         10,
         "--installed",
         "installed",
-        "--kind",
-        "linear",
+        "--model",
+        tmp_path / "model.json",
     )
     rows, last = table_of(*flags, "--history", "--horizon", "30,90"), table_of(*flags, "--horizon", "30,90")
     assert rows.height == pl.read_csv(flags[0]).height and rows.sort("unit", "date").equals(rows)

@@ -105,7 +105,8 @@ def test_a_replaced_unit_starts_afresh():
     state = jaxrul.advance(MODEL, dated(range(6)), threshold=4.0)
     state = jaxrul.advance(MODEL, dated(range(6, 8)), state, threshold=4.0, restart=["b"])
     table = jaxrul.predict(MODEL, state, 4.0)
-    assert_frame_equal(table[1], jaxrul.predict(MODEL, dated(range(6, 8)), 4.0)[1])
+    assert_frame_equal(table[1].drop("note"), jaxrul.predict(MODEL, dated(range(6, 8)), 4.0)[1].drop("note"))
+    assert table["note"][1].startswith("renewed on 2024-01-07")
     assert table["time"][0] == 7
     with pytest.raises(InputError, match="no such unit"):
         jaxrul.advance(MODEL, dated(range(8, 9)), state, restart=["c"])
@@ -116,37 +117,41 @@ def one_unit(times, values, **options):
 
 
 def test_trying_another_threshold_loses_no_crossing():
-    state = jaxrul.advance(MODEL, one_unit([0, 5, 6], [0, 5, 6]), threshold=5.0)
-    state = jaxrul.advance(MODEL, one_unit([10, 11], [10.1, 11]), state, threshold=10.0)
+    def batch(start, end):
+        return one_unit(np.arange(start, end), np.arange(start, end) / 10 + 0.01)
+
+    state = jaxrul.advance(MODEL, batch(0, 90), threshold=5.0, anomalies=False)
+    state = jaxrul.advance(MODEL, batch(90, 150), state, threshold=10.0, anomalies=False)
     assert "another threshold" in state.notes[-1]
-    state = jaxrul.advance(MODEL, one_unit([12], [4.0]), state, threshold=10.0)
-    assert [jaxrul.predict(MODEL, state, limit)["first_crossed"][0] for limit in (5.0, 10.0)] == [5, 10]
+    state = jaxrul.advance(MODEL, one_unit([150], [4.0]), state, threshold=10.0, anomalies=False)
+    assert [jaxrul.predict(MODEL, state, limit)["first_crossed"][0] for limit in (5.0, 10.0)] == [50, 100]
     assert not state.notes
 
 
-def test_a_reading_that_the_model_cannot_take_leaves_the_state_as_it_was():
+def test_a_reading_that_the_model_cannot_take_is_reported_and_can_be_corrected():
     model = Wiener(1.0, 0.1, box_cox=0.0)
-    state = jaxrul.advance(
-        model, one_unit([2], [-999.0]), jaxrul.advance(model, one_unit([0, 1], [1.0, 2.0]))
-    )
-    assert "unit A" in state.notes[0]
-    assert jaxrul.predict(model, jaxrul.advance(model, one_unit([2], [5.0]), state), 9.0)["level"][
-        0
-    ] == pytest.approx(5)
+    state = jaxrul.advance(model, one_unit([0, 1], [1.0, 2.0]))
+    state = jaxrul.advance(model, one_unit([2], [-999.0]), state)
+    assert "outlier" in jaxrul.predict(model, state, 9.0)["note"][0]
+    state = jaxrul.advance(model, one_unit([2], [5.0]), state)
+    assert jaxrul.predict(model, state, 9.0)["level"][0] == pytest.approx(5)
 
 
 @pytest.mark.parametrize(
     ("before", "after", "message"),
     [
         ({"installed": "2024-01-01"}, {"installed": "2024-01-05"}, "installation date of unit A"),
-        ({"covariates": {"load": 1.0}}, {"covariates": {"load": 2.0}}, "covariate 'load' of unit A"),
+        ({"covariates": {"load": 1.0}}, {"covariates": {"load": 2.0}}, "'load' changes.*--restart"),
         ({"time_zone": "America/Los_Angeles"}, {}, "--time-zone"),
     ],
 )
 def test_a_batch_that_contradicts_the_state_is_refused(before, after, message):
-    state = jaxrul.advance(MODEL, one_unit(["2024-01-02 10:00", "2024-01-09 10:00"], [1, 8], **before))
+    model = (
+        MODEL.replace(effect=jaxrul.LogLinear(["load"], [0.5], [1.0])) if "covariates" in before else MODEL
+    )
+    state = jaxrul.advance(model, one_unit(["2024-01-02 10:00", "2024-01-09 10:00"], [1, 8], **before))
     with pytest.raises(InputError, match=message):
-        jaxrul.advance(MODEL, one_unit(["2024-01-11 10:00"], [1], **after), state)
+        jaxrul.advance(model, one_unit(["2024-01-11 10:00"], [1], **after), state)
 
 
 def test_the_failure_count_is_poisson_binomial():

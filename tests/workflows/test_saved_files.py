@@ -59,7 +59,7 @@ def test_damaged_models_are_refused(change, message, tmp_path):
 
 @pytest.fixture
 def state_file(tmp_path):
-    jaxrul.save_state(jaxrul.advance(LINEAR, simulated(0)), tmp_path / "state.parquet")
+    jaxrul.save_state(jaxrul.advance(LINEAR, simulated(0, readings=40)), tmp_path / "state.parquet")
     return tmp_path / "state.parquet"
 
 
@@ -79,7 +79,9 @@ def test_files_cut_short_are_refused(state_file, tmp_path):
 @pytest.mark.parametrize(
     ("change", "header", "message"),
     [
-        (lambda frame: frame.drop("member0.level"), {}, "member0.level is missing"),
+        (lambda frame: frame.drop("member0.level"), {}, "damaged"),
+        (lambda frame: frame.with_columns(pl.col("unit", "part") + 1), {}, "damaged"),
+        (lambda frame: frame, {"direction": "down"}, "damaged"),
         (lambda frame: frame.with_columns(pl.lit(np.nan).alias("member0.drift.0")), {}, "damaged"),
         (lambda frame: frame, {"version": 99}, "newer jaxrul"),
         (lambda frame: frame, {"format": None}, "not a jaxrul state"),

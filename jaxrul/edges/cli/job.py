@@ -1,67 +1,77 @@
 """What `jaxrul predict` does with a fleet, or with one batch of it. It imports JAX, so it is loaded late."""
 
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from ...kernels.failure import Direction
-from ...kernels.processes import Process
-from ...workflows.batching.backend import double_precision
 from ...workflows.data.fleet import Fleet
 from ...workflows.data.large import Outcome
-from ...workflows.progress import Progress, silent
-from ...workflows.scoring.advancing import advance, snapshot_of
-from ...workflows.scoring.snapshot import Snapshot
-from ...workflows.scoring.table import predict, tabulate
-from ..files import states
+from ...workflows.progress import silent
+from ...workflows.scoring.advancing import FleetState, advance
+from ...workflows.scoring.measures import measures_table
+from ...workflows.scoring.predict import answer
+from ...workflows.scoring.questions import Question
+from ...workflows.scoring.table import Answer
+from ...workflows.tables.rows import Rows
 from ..files.locking import locked
+from ..files.states import load_state, save_state
 from .console import say
 
 
 class Job(NamedTuple):
-    """What the command asks of a fleet. An outcome's basis is the unit of time and the direction."""
+    """What the command asks. With `--measure`, the model, the threshold and the fleet are by name."""
 
-    model: Process
-    threshold: str | None
+    model: Any
+    threshold: Any
     direction: Direction | None
     anomalies: bool
     history: bool
-    question: dict[str, Any]
+    question: Question
 
-    def score(self, fleet: Fleet, report: Progress = silent) -> Outcome:
-        model, threshold, direction, anomalies, history, question = self
-        if history:
-            asked = {"direction": direction, "anomalies": anomalies, "progress": report, **question}
-            return Outcome(predict(model, fleet, threshold, history=True, **asked), (), fleet.time_unit)
-        if question["as_of"] is not None:
-            fleet = fleet.until(fleet.age_at(question["as_of"]))
-        with double_precision():
-            return self._tabulate(snapshot_of(model, fleet, threshold, direction, anomalies, report), report)
+    def score(self, fleet: Any) -> Answer:
+        if isinstance(self.model, dict):
+            return measures_table(self.model, fleet, self.threshold, self.question, self.anomalies)
+        return answer(
+            self.model, fleet, self.threshold, self.question, self.direction, self.anomalies, self.history
+        )
 
     def score_batch(self, fleet: Fleet) -> Outcome:
-        """`score`, with the reader's notes too."""
+        """`score` for a part of a large fleet, with the reader's notes too."""
         fleet = fleet.in_time_unit(self.model.time_unit)
-        outcome = self.score(fleet)
-        return outcome._replace(notes=(*fleet.notes, *outcome.notes))
+        table, notes = self._replace(question=self.question._replace(progress=silent)).score(fleet)
+        return Outcome(table, (*fleet.notes, *notes), fleet.time_unit)
 
-    def advance(self, fleet: Fleet, state: Path, restart: list[str] | None, report: Progress) -> Outcome:
-        """`score`, going on from a state file, which is replaced once the table is made."""
-        with (
-            locked(state, lambda: say(f"Waiting for another run that is using {state}.")),
-            double_precision(),
-        ):
-            earlier = states.load_state(state, self.model) if state.exists() else None
-            asked: dict[str, Any] = {
-                "direction": self.direction,
-                "anomalies": self.anomalies,
-                "progress": report,
-            }
-            advanced = advance(
-                self.model, fleet, earlier, threshold=self.threshold, restart=restart or (), **asked
-            )
-            outcome = self._tabulate(advanced._snapshot(), report)
-            states.save_state(advanced, state)
-        return outcome
+    def go_on(
+        self, path: Path, read: Callable[[str | None, Mapping[str, Any]], Rows], restart: list[str]
+    ) -> tuple[Answer, str | None]:
+        """`score`, going on from a state file, which is replaced once the table is made; and the time unit.
 
-    def _tabulate(self, known: Snapshot, report: Progress) -> Outcome:
-        table = tabulate(known, self.threshold, progress=report, **self.question)
-        return Outcome(table, known.notes, (known.fleet.time_unit, known.direction))
+        Args:
+            path: The file, which need not exist.
+            read: Gives the new rows of a measure, or of None, from what the state's columns mean.
+            restart: The units that were replaced.
+        """
+        several = isinstance(self.model, dict)
+        models = self.model if several else {None: self.model}
+        thresholds = self.threshold if several else {None: self.threshold}
+        with locked(path, lambda: say(f"Waiting for another run that is using {path}.")):
+            states: dict[Any, FleetState] = {}
+            if path.exists():
+                saved = load_state(path, self.model)
+                states = saved if several else {None: saved}
+            for name, model in models.items():
+                rows = read(name, states[name]._rows.decided if name in states else {})
+                states[name] = advance(
+                    model,
+                    rows,
+                    states.get(name),
+                    threshold=thresholds[name],
+                    direction=self.direction,
+                    restart=restart,
+                    anomalies=self.anomalies,
+                    progress=self.question.progress,
+                )
+            found = self.score(states if several else states[None])
+            save_state(states if several else states[None], path)
+        return found, next(iter(states.values()))._rows.time_unit

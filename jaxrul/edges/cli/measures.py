@@ -2,7 +2,7 @@
 
 import io
 import sys
-from contextlib import nullcontext
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
@@ -12,13 +12,13 @@ import typer
 from ...workflows.errors import InputError
 from . import options
 from .console import progress, say
+from .models import columns_for, files_for, load_model
 from .reading import Source
 
 if TYPE_CHECKING:
-    import polars as pl
-
     from ...workflows.data.fleet import Fleet
     from ...workflows.fitting.result import Fit
+    from ...workflows.tables.rows import Rows
 
 Measures = Annotated[
     list[str] | None,
@@ -58,13 +58,8 @@ def refuse_with_measures(source: Source, **flags: Any) -> None:
             raise InputError(f"Give --measure or --{name}, not both.")
 
 
-def read_measures(
-    source: Source, settings: list[str], anomalies: bool, models: Any = None, **columns: Any
-) -> Measured:
-    """Read each measure, with the columns that any saved `models` need, and print its notes."""
+def _limits(settings: list[str], models: Any) -> dict[str, str]:
     from ...workflows.data.limits import written
-    from ..files.folders import STDIN
-    from .models import columns_for
 
     limits = options.pairs("--measure", settings, "wear=10")
     if len({name.casefold() for name in limits}) < len(settings):
@@ -75,20 +70,39 @@ def read_measures(
         )
     for limit in limits.values():
         written(limit)
-    # Standard input can be read only once.
-    piped = STDIN in map(str, source.paths) and sys.stdin is not None and not sys.stdin.isatty()
-    content = sys.stdin.buffer.read() if sys.stdin and piped else b""
-    fleets, time_unit = {}, None
+    return limits
+
+
+def _rereadable(source: Source) -> Callable[[], Source]:
+    """Standard input can be read only once, and each measure reads the data."""
+    from ..files.folders import STDIN
+
+    if STDIN not in map(str, source.paths) or sys.stdin is None or sys.stdin.isatty():
+        return lambda: source
+    content = sys.stdin.buffer.read()
+
+    def again() -> Source:
+        paths: Any = tuple(io.BytesIO(content) if str(one) == STDIN else one for one in source.paths)
+        return replace(source, paths=paths)
+
+    return again
+
+
+def read_measures(
+    source: Source, settings: list[str], anomalies: bool, models: Any = None, **columns: Any
+) -> Measured:
+    """Read each measure, with the columns that any saved `models` need, and print its notes."""
+    limits = _limits(settings, models)
+    again = _rereadable(source)
+    fleets = {}
+    time_unit = None
     for name in limits:
-        paths: Any = tuple(
-            io.BytesIO(content) if piped and str(one) == STDIN else one for one in source.paths
-        )
         if models is not None:
-            columns, time_unit = columns_for(models[name], source), models[name].time_unit
-        fleet = replace(source, paths=paths).read(measure=name, renewals=anomalies, **columns)
-        fleets[name] = fleet = fleet.in_time_unit(time_unit)
-        time_unit = fleet.time_unit
-        say([f"{name}: {note}" for note in fleet.notes])
+            columns = columns_for(models[name], source)
+            time_unit = models[name].time_unit
+        fleets[name] = again().read(measure=name, renewals=anomalies, **columns).in_time_unit(time_unit)
+        time_unit = fleets[name].time_unit
+        say([f"{name}: {note}" for note in fleets[name].notes])
     return Measured(fleets, limits)
 
 
@@ -101,12 +115,8 @@ def models_and_measures(
     **fitting: Any,
 ) -> tuple[dict[str, Any], Measured]:
     """Load or fit a model of each measure, and read the data for them."""
-    from ..files.models import load
-
     if model is not None:
-        if kind is not None or fitting["laws"]:
-            raise InputError("--model is already fitted, so it takes neither --kind nor --law.")
-        models: Any = load(model)
+        models = load_model(model, kind, (fitting["covariates"], fitting["laws"]), fitting["season"])
         measured = read_measures(source, settings, fitting["anomalies"], models)
         return {name: models[name] for name in measured.limits}, measured
     measured = read_measures(source, settings, fitting["anomalies"], covariates=fitting["covariates"])
@@ -115,29 +125,28 @@ def models_and_measures(
     return {name: result.model for name, result in fits.items()}, measured
 
 
-def measures_table(
-    models: dict[str, Any], measured: Measured, state: Path | None, restart: list[str], **question: Any
-) -> "pl.DataFrame":
-    """Score the measures, going on from a state file if there is one."""
-    from ...workflows.scoring.advancing import advance
-    from ...workflows.scoring.measures import predict_measures
-    from ..files.locking import locked
-    from ..files.states import load_state, save_state
+def daily_reader(
+    source: Source,
+    threshold: str | None,
+    settings: list[str] | None,
+    model: Path,
+    kind: str | None,
+    stresses: Any,
+    anomalies: bool,
+    season: str,
+) -> tuple[Any, Any, Callable[[Any, Any], "Rows"]]:
+    """The saved model and the limit, by name with measures; and what reads a batch for `Job.go_on`."""
+    loaded = load_model(model, kind, stresses, season)
+    if not settings:
+        return (
+            loaded,
+            threshold,
+            lambda _, decided: files_for(loaded, source, threshold, anomalies, decided).rows(),
+        )
+    limits = _limits(settings, loaded)
+    again = _rereadable(source)
 
-    known: Any = dict(measured.fleets)
-    lock = state and locked(state, lambda: say(f"Waiting for another run that is using {state}."))
-    with lock or nullcontext(), progress() as report:
-        if state is not None:
-            earlier: Any = load_state(state, models) if state.exists() else {}
-            for name, fleet in measured.fleets.items():
-                asked = {
-                    "threshold": measured.limits[name],
-                    "restart": restart,
-                    "anomalies": question["anomalies"],
-                }
-                known[name] = advance(models[name], fleet, earlier.get(name), progress=report, **asked)
-                say([f"{name}: {note}" for note in known[name].notes])
-        table = predict_measures(models, known, measured.limits, progress=report, **question)
-        if state is not None:
-            save_state(known, state)
-    return table
+    def read(name: str, decided: Any) -> "Rows":
+        return again().open(measure=name, **columns_for(loaded[name], source, decided)).rows()
+
+    return {name: loaded[name] for name in limits}, limits, read

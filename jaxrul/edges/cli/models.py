@@ -22,15 +22,41 @@ ModelFile = Annotated[
 ]
 
 
-def columns_for(model: "Process", source: Source) -> dict[str, Any]:
-    """The arguments of the reader that give a saved model its columns."""
+def columns_for(model: "Process", source: Source, decided: Any = None) -> dict[str, Any]:
+    """The arguments of the reader that give a saved model its columns, and any that a state has `decided`."""
     from ...workflows.scoring.groups import stresses_of
     from ...workflows.scoring.measurement import reader_options
 
-    columns: dict[str, Any] = {"covariates": stresses_of(model), **reader_options(model)}
+    columns: dict[str, Any] = {"covariates": stresses_of(model), "decided": decided, **reader_options(model)}
     if model.groups is not None:
         columns["group"] = source.options.get("group", model.groups.column)
     return columns
+
+
+def load_model(path: Path, kind: str | None, stresses: tuple[Any, ...], season: str) -> Any:
+    from ..files.models import load
+
+    if kind is not None or any(stresses[:2]) or season != "auto":
+        raise InputError(
+            "--model is already fitted, so it takes neither --kind, --covariate, --law nor --season."
+        )
+    return load(path)
+
+
+def files_for(
+    model: Any, source: Source, threshold: str | None, anomalies: bool, decided: Any = None
+) -> "LargeFleet":
+    """The files, with the columns that a saved model needs."""
+    if isinstance(model, dict):
+        raise InputError(
+            f"The model has the measures {', '.join(model)}. Give each its limit with --measure."
+        )
+    files = options.opened(
+        source, threshold, model.limit is None, anomalies, **columns_for(model, source, decided)
+    )
+    if source.options.get("time_unit") and model.time_unit:
+        say(f"Ages and lives are in the model's unit, {model.time_unit}, whatever --time-unit says.")
+    return files
 
 
 def saved_model(
@@ -38,23 +64,12 @@ def saved_model(
     threshold: str | None,
     model: Path,
     kind: str | None,
-    stresses: tuple[list[str] | None, ...],
+    stresses: tuple[Any, ...],
     anomalies: bool,
     season: str,
 ) -> tuple["Process", "LargeFleet"]:
-    """The model, and the files with the columns that it needs."""
-    from ..files.models import load
-
-    if kind is not None or any(stresses[:2]) or season != "auto":
-        raise InputError(
-            "--model is already fitted, so it takes neither --kind, --covariate, --law nor --season."
-        )
-    if isinstance(loaded := load(model), dict):
-        raise InputError(f"{model} has the measures {', '.join(loaded)}. Give each its limit with --measure.")
-    files = options.opened(source, threshold, loaded.limit is None, anomalies, **columns_for(loaded, source))
-    if source.options.get("time_unit") and loaded.time_unit:
-        say(f"Ages and lives are in the model's unit, {loaded.time_unit}, whatever --time-unit says.")
-    return loaded, files
+    loaded = load_model(model, kind, stresses, season)
+    return loaded, files_for(loaded, source, threshold, anomalies)
 
 
 def model_and_fleet(

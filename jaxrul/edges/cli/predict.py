@@ -10,7 +10,7 @@ import typer
 from ...workflows.errors import InputError
 from . import options
 from .console import progress, say
-from .measures import Measures, measures_table, models_and_measures, refuse_with_measures
+from .measures import Measures, daily_reader, models_and_measures, refuse_with_measures
 from .models import ModelFile, model_and_fleet
 from .reading import Source, reads_data
 
@@ -62,7 +62,7 @@ def predict(
 ) -> None:
     """Give each unit's remaining life, with a 90 % interval."""
     from ...workflows.data.large import LargeFleet
-    from ...workflows.scoring.questions import check_question
+    from ...workflows.scoring.questions import Question
     from ...workflows.tables.batches import Spool
     from ..files.writing import check_table_path, refuse_overwrite, write_parts
     from .job import Job
@@ -78,51 +78,77 @@ def predict(
     if history and state is not None:
         raise InputError("A state keeps no past forecasts, so --history needs the whole file and no --state.")
     horizons = options.horizons(horizon)
-    question = {"at": options.planned(at), "cost_ratio": cost_ratio, **options.quantiles(quantiles)}
-    check_question(failure, "accurate", question.get("quantiles", ()), horizons, threshold, cost_ratio)
+    question = Question(
+        failure,
+        horizon=horizons,
+        as_of=as_of,
+        at=options.planned(at),
+        cost_ratio=cost_ratio,
+        **options.quantiles(quantiles),
+    )
+    question.check(threshold)
     check_table_path(out)
     refuse_overwrite(out, [*source.paths, model, state])
     refuse_overwrite(state, [*source.paths, model])
-    question |= {"failure": failure, "horizon": horizons, "as_of": as_of}
-    if measure:
-        fitting = {"direction": direction, "anomalies": anomalies, "season": season}
-        fitting |= options.stresses(source, covariate, law, at)
-        models, measured = models_and_measures(source, measure, model, kind, as_of, **fitting)
-        del question["cost_ratio"]
-        table = measures_table(models, measured, state, restart or [], anomalies=anomalies, **question)
-        return _hand_over([lambda: table], out, next(iter(measured.fleets.values())).time_unit, horizons)
     stresses = covariate, law, at
-    fitted, fleet, _ = model_and_fleet(
-        source, threshold, model, kind, direction, stresses, as_of, anomalies, season, state is None
-    )
-    job = Job(fitted, threshold, direction, anomalies, history, question)
+
+    if history and model is None:
+        from ...workflows.selection.history import refitted_history
+
+        fitting = {"kind": kind, "direction": direction, "anomalies": anomalies, "season": season}
+        fitting |= options.stresses(source, *stresses)
+        fleet = options.read(
+            options.opened(source, threshold, True, anomalies, covariates=fitting["covariates"])
+        )
+        with progress() as report:
+            table, notes = refitted_history(fleet, threshold, fitting, question._replace(progress=report))
+        say(notes)
+        return write_parts([lambda: table], out)
+
+    limits: Any = threshold
+    fitted: Any
+    fleet: Any = None
+    read = None
+    if model is not None and state is not None:
+        fitted, limits, read = daily_reader(
+            source, threshold, measure, model, kind, stresses, anomalies, season
+        )
+    elif measure:
+        fitting = {"direction": direction, "anomalies": anomalies, "season": season}
+        fitting |= options.stresses(source, *stresses)
+        fitted, (fleet, limits) = models_and_measures(source, measure, model, kind, as_of, **fitting)
+    else:
+        fitted, fleet, _ = model_and_fleet(
+            source, threshold, model, kind, direction, stresses, as_of, anomalies, season, True
+        )
     with Spool() as spool:
         with progress() as report:
+            job = Job(fitted, limits, direction, anomalies, history, question._replace(progress=report))
             if isinstance(fleet, LargeFleet):
-                parts, notes, basis = fleet.map(job.score_batch, spool, report, fitted.time_unit)
+                parts, notes, time_unit = fleet.map(job.score_batch, spool, report, fitted.time_unit)
+            elif state is not None and read is not None:
+                (table, notes), time_unit = job.go_on(state, read, restart or [])
+                parts = [lambda: table]
             else:
-                table, notes, basis = (
-                    job.score(fleet, report) if state is None else job.advance(fleet, state, restart, report)
-                )
+                table, notes = job.score(fleet)
+                time_unit = (next(iter(fleet.values())) if measure else fleet).time_unit
                 parts = [lambda: table]
         say(notes)
         if history:
             write_parts(parts, out)
         else:
-            _hand_over(parts, out, basis[0], horizons)
+            _hand_over(parts, out, time_unit, horizons)
 
 
 def _hand_over(
     parts: Sequence[Callable[[], "pl.DataFrame"]], out: Path | None, time_unit: str | None, horizons: Any
 ) -> None:
-    """Count the notes, show or write the table, and say how many failures to expect."""
+    """Show or write the table, and say how many failures to expect."""
     import polars as pl
 
-    from ...workflows.scoring.notes import count_notes
     from ...workflows.scoring.table import horizon_name
     from ..files.writing import write_parts
 
-    say(count_notes(part() for part in parts))
     if out is None and sys.stdout.isatty():
         from .terminal import show_lives
 

@@ -1,11 +1,11 @@
 """A fleet's filter state as a versioned Parquet file, with a row for each unit."""
 
-import dataclasses
 import io
 import json
 import os
 import zlib
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any
 
@@ -14,27 +14,30 @@ import numpy as np
 import polars as pl
 
 from ...kernels.processes import Process, members_of
+from ...kernels.scoring.anomalies import AnomalyRates
 from ...kernels.scoring.scorer import Scorer
 from ...kernels.scoring.state import HYPOTHESES, ScorerState, with_hypotheses
 from ...workflows.data.fleet import Fleet
-from ...workflows.data.observed import last_readings, with_one_reading
+from ...workflows.data.observed import with_one_reading
 from ...workflows.errors import InputError
-from ...workflows.scoring.fleet_state import FleetState
-from ...workflows.scoring.migration import Memory
-from ...workflows.scoring.snapshot import Log
+from ...workflows.scoring.advancing import FleetState
+from ...workflows.scoring.migration import Memory, migrated, upgraded
+from ...workflows.scoring.snapshot import Log, Settled
+from ...workflows.tables.labels import natural_order
 from ...workflows.tables.records import ragged
+from ...workflows.tables.rows import Rows
 from .models import check_version, fingerprint
 from .writing import atomic_path
 
 FORMAT = "jaxrul-state"
-VERSION = 5
+VERSION = 6
 _KEY = "jaxrul"
-_READINGS = ("times", "values")
-_LABELS = ("system", "part")
-_SINCE_3 = ("memory.held_since", "memory.marks")
-_CROSSINGS = ("first_crossed", "crossed_threshold")
+_ROWS = "rows."
+_CLOCK = "dated", "time_unit", "time_zone", "whole_days", "names", "decided"
+_LABELS = "system", "part"
 # The leader's columns have no prefix.
 _HYPOTHESES = ("", "outlier.", "level_shift.", "renewal.", "change_point.", "plain.")
+_REBUILD = "To rebuild the state, run `jaxrul predict` on the whole history with a new --state file."
 
 
 def _columns(prefix: str, tree: Any) -> dict[str, np.ndarray]:
@@ -52,9 +55,9 @@ def _member_columns(prefix: str, states: Any) -> dict[str, np.ndarray]:
     return _columns(prefix, {f"member{index}": state for index, state in enumerate(states)})
 
 
-def _state_columns(state: ScorerState, log: Log) -> dict[str, np.ndarray]:
+def _state_columns(state: ScorerState, log: Any) -> dict[str, np.ndarray]:
     columns = _columns("", {"clock": state.clock, "screen": state.screen, "log": log})
-    for place, prefix in enumerate(_HYPOTHESES):
+    for place, prefix in enumerate(_HYPOTHESES[: state.hypotheses.weight.shape[1]]):
         hypothesis = jax.tree.map(lambda leaf, place=place: leaf[:, place], state.hypotheses)
         columns |= _member_columns(prefix, hypothesis.members) | _columns(
             prefix, hypothesis._replace(members=())
@@ -62,16 +65,21 @@ def _state_columns(state: ScorerState, log: Log) -> dict[str, np.ndarray]:
     return columns
 
 
-def _flat(column: pl.Series) -> np.ndarray:
-    return (column.filter(column.list.len() > 0).explode() if column.dtype == pl.List else column).to_numpy()
+def _flat(column: pl.Series) -> pl.Series:
+    return column.filter(column.list.len() > 0).explode() if column.dtype == pl.List else column
 
 
-def _digest(frame: pl.DataFrame) -> int:
-    """A checksum of the numbers, since Parquet itself does not notice a changed byte."""
-    total = 0
-    for name in sorted(set(frame.columns) - {"unit", *_LABELS}):
-        values = np.nan_to_num(_flat(frame[name]), nan=-1.5).astype("<f8")
-        total = zlib.crc32(values.tobytes(), total)
+def _digest(frame: pl.DataFrame, header: dict[str, Any]) -> int:
+    """A checksum, since Parquet itself does not notice a changed byte. Until format 6, of numbers only."""
+    whole = header["version"] > 5
+    total = zlib.crc32(json.dumps(header | {"checksum": 0}, sort_keys=True).encode()) if whole else 0
+    for name in sorted(set(frame.columns) - (set() if whole else {"unit", *_LABELS})):
+        cells = _flat(frame[name])
+        if cells.dtype == pl.String:
+            content = cells.fill_null("").str.join("\n").item().encode()
+        else:
+            content = np.nan_to_num(cells.cast(pl.Float64).to_numpy(), nan=-1.5).astype("<f8").tobytes()
+        total = zlib.crc32(content, total)
     return total
 
 
@@ -93,31 +101,28 @@ def save_state(state: FleetState | Mapping[str, FleetState], path: str | os.Path
 
 
 def _write(state: FleetState, file: IO[bytes]) -> None:
-    fleet = state.fleet
-    times, values = last_readings(fleet)
-    columns = {
-        "unit": fleet.units,
-        "last_time": times,
-        "last_value": values,
-        "origin": fleet.origins,
-        "threshold": fleet.thresholds,
-        "failed": fleet.failed,
-        **{role: fleet.labels.get(role) for role in _LABELS},
-        **{f"covariate.{name}": fleet.covariates[name] for name in state.model.covariates},
-        **_state_columns(state.scoring, state.log),
-    }
-    frame = pl.DataFrame({name: column for name, column in columns.items() if column is not None})
+    rows = state._rows
+    cells = rows.cells.with_columns(unit=rows.units.gather(rows.cells["unit"]))
+    lists = pl.exclude("unit", "file").name.prefix(_ROWS)
+    frame = cells.group_by("label", maintain_order=True).agg(lists, part=pl.first("unit")).drop("label")
+    frame.insert_column(0, state.units.rename("unit"))
+    units, scoring, log = state._settled
+    if len(units):
+        places = pl.Series(dtype=pl.UInt32).clear(len(state)).scatter(units, np.arange(len(units)))
+        columns = _state_columns(scoring, log).items()
+        frame.hstack([pl.Series(name, column).gather(places) for name, column in columns], in_place=True)
+    anomalies = state._anomalies
     header = {
         "format": FORMAT,
         "version": VERSION,
         "model": fingerprint(state.model),
-        "checksum": _digest(frame),
         "direction": state.direction,
-        "time_unit": fleet.time_unit,
-        "time_zone": fleet.time_zone,
-        "whole_days": fleet.whole_days,
+        "anomalies": anomalies
+        if isinstance(anomalies, bool)
+        else list(map(float, jax.tree.leaves(anomalies))),
+        **{name: getattr(rows, name) for name in _CLOCK},
     }
-    frame.write_parquet(file, metadata={_KEY: json.dumps(header)})
+    frame.write_parquet(file, metadata={_KEY: json.dumps(header | {"checksum": _digest(frame, header)})})
 
 
 def _read(path: str | os.PathLike[str], content: bytes | None = None) -> tuple[dict[str, Any], pl.DataFrame]:
@@ -129,15 +134,12 @@ def _read(path: str | os.PathLike[str], content: bytes | None = None) -> tuple[d
             check_version(header.get("version"), VERSION, path)
             file.seek(0)
             return header, pl.read_parquet(file)
-    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, json.JSONDecodeError):
+    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, json.JSONDecodeError, UnicodeError):
         raise InputError(
             f"{path} is not a whole state file: it is cut short, or is not Parquet. {_REBUILD}"
         ) from None
     except OSError as error:
         raise InputError(f"Cannot read the state {path}: {error.strerror or error}.") from None
-
-
-_REBUILD = "To rebuild the state, run `jaxrul predict` on the whole history with a new --state file."
 
 
 def load_state(path: str | os.PathLike[str], model: Process | Mapping[str, Process]) -> Any:
@@ -162,86 +164,102 @@ def load_state(path: str | os.PathLike[str], model: Process | Mapping[str, Proce
 def _state_of(path: Any, model: Process, header: dict[str, Any], frame: pl.DataFrame) -> FleetState:
     if header.get("model") != fingerprint(model):
         raise InputError(f"The state {path} was made by another model. {_REBUILD}")
-    if absent := [
-        name for name in ("direction", "time_unit", "time_zone", "whole_days") if name not in header
-    ]:
-        raise InputError(f"The state {path} is damaged: {absent[0]} is missing. {_REBUILD}")
-    if header["version"] < 4:
-        return _older_state(path, model, header, frame)
-    scorer = Scorer(model.replace(season=None), direction=header["direction"])
-    state, log = (
-        with_hypotheses(scorer._unread(frame.height, None), HYPOTHESES),
-        Log.blank(frame.height, model.sensors),
-    )
-    columns = _state_columns(state, log)
-    if header["version"] == 4:  # Its moving average of the innovations has the CUSUM's sign, and starts it.
-        columns["screen.average"] = columns.pop("screen.cusum")
-    fleet = _fill(path, model, header, frame, columns, [])
-    return FleetState(model, fleet, direction=header["direction"], scoring=state, log=log)
+    try:
+        if header["checksum"] == _digest(frame, header):
+            return (_present if header["version"] == VERSION else _earlier)(model, header, frame)
+    except KeyError as error:
+        raise InputError(f"The state {path} is damaged: {error.args[0]} is missing. {_REBUILD}") from None
+    except pl.exceptions.PolarsError:  # A column has another type.
+        pass
+    raise InputError(f"The state {path} is damaged: its contents are not those that were saved. {_REBUILD}")
 
 
-def _fill(
-    path: Any,
-    model: Process,
-    header: dict[str, Any],
-    frame: pl.DataFrame,
-    targets: dict[str, Any],
-    others: list[str],
-) -> Fleet:
-    """Check that a file has just these columns and the `others`, and copy them in. Returns its units."""
-    needed = ["unit", "last_time", "last_value", *targets, *others]
-    needed += [f"covariate.{name}" for name in model.covariates]
-    labels = [role for role in _LABELS if frame.schema.get(role) == pl.String]
-    optional = "origin", "threshold", "failed", *labels
-    if unknown := [name for name in frame.columns if name not in (*needed, *optional)]:
-        raise InputError(f"The state {path} has the unknown column {unknown[0]!r}. {_REBUILD}")
-    if missing := [name for name in needed if name not in frame.columns]:
-        raise InputError(f"The state {path} is damaged: {missing[0]} is missing. {_REBUILD}")
-    numeric = all(
-        dtype.is_numeric() or dtype == pl.List(pl.Float64) for dtype in frame.drop("unit", *labels).dtypes
-    )
-    if not numeric or header.get("checksum") != _digest(frame):
-        raise InputError(
-            f"The state {path} is damaged: its numbers are not those that were saved. {_REBUILD}"
-        )
-
-    def column(name: str) -> Any:
-        return frame[name].to_numpy() if name in frame.columns else None
-
+def _fill(targets: dict[str, np.ndarray], frame: pl.DataFrame, units: Any = slice(None)) -> None:
+    columns = frame.to_dict()
     for name, target in targets.items():
-        target[:] = column(name)
-    empty = Fleet(
+        target[:] = columns[name].to_numpy()[units]
+
+
+def _blank(model: Process, count: int, anomalies: bool | AnomalyRates) -> tuple[ScorerState, Log]:
+    scorer = Scorer(model.replace(season=None), direction="up", anomalies=anomalies)
+    return scorer.init(count), Log.blank(count, model)
+
+
+def _present(model: Process, header: dict[str, Any], frame: pl.DataFrame) -> FleetState:
+    anomalies = header["anomalies"]
+    anomalies = anomalies if isinstance(anomalies, bool) else AnomalyRates(*anomalies)
+    labels, codes = natural_order(frame["part"])
+    owners = np.repeat(np.arange(frame.height), frame[_ROWS + "time"].list.len())
+    cells = pl.DataFrame(
+        _flat(one).rename(one.name.removeprefix(_ROWS)) for one in frame if one.name.startswith(_ROWS)
+    )
+    cells = cells.with_columns(unit=codes[owners], label=owners, file=pl.lit(0, pl.UInt32))
+    rows = Rows(labels, cells, **{name: header[name] for name in _CLOCK})
+    units = owners[cells["slot"].is_not_null().to_numpy()]
+    state, log = _blank(model, len(units), anomalies)
+    if len(units):
+        _fill(_state_columns(state, log), frame, units)
+    settled = Settled(units, state, log)
+    return FleetState(
+        model, header["direction"], frame["unit"], _rows=rows, _settled=settled, _anomalies=anomalies
+    )
+
+
+def _earlier(model: Process, header: dict[str, Any], frame: pl.DataFrame) -> FleetState:
+    """A state of formats 1 to 5."""
+    columns = {one.name: one.to_numpy() for one in frame}
+    fleet = Fleet(
         frame["unit"],
         np.zeros(frame.height + 1, np.int64),
         np.zeros(0),
         np.zeros(0),
-        origins=column("origin"),
+        origins=columns.get("origin"),
         time_unit=header["time_unit"],
-        thresholds=column("threshold"),
-        covariates={name: column(f"covariate.{name}") for name in model.covariates},
+        thresholds=columns.get("threshold"),
+        covariates={name: columns[f"covariate.{name}"] for name in model.covariates},
         time_zone=header["time_zone"],
         whole_days=header["whole_days"],
-        failed=column("failed"),
-        labels={role: frame[role] for role in labels},
+        seen=columns.get("log.seen", columns.get("memory.seen")),
+        failed=columns.get("failed"),
+        labels={role: frame[role] for role in _LABELS if role in columns},
     )
-    return with_one_reading(empty, column("last_time"), column("last_value"))
+    fleet = with_one_reading(fleet, columns["last_time"], columns["last_value"])
+    if header["version"] < 4:
+        state, log = _before_hypotheses(model, header, frame, fleet)
+        targets = _columns(
+            "", {"first_crossed": log.crossings.first[:, :2], "crossed_threshold": log.crossings.limit[:, :2]}
+        )
+    else:
+        state, log = _blank(model, frame.height, True)
+        state = with_hypotheses(state, HYPOTHESES)
+        named = {"repeats": log.repeats, "crossed": log.crossings.first, "limits": log.crossings.limit}
+        targets = _state_columns(state, named | {"sensors": log.sensors})
+    if header["version"] == 4:  # Its moving average of the innovations has the CUSUM's sign, and starts it.
+        targets["screen.average"] = targets.pop("screen.cusum")
+    _fill(targets, frame)
+    return upgraded(model, fleet, header["direction"], state, log)
 
 
-def _older_state(path: Any, model: Process, header: dict[str, Any], frame: pl.DataFrame) -> FleetState:
-    """A state of format 1, 2 or 3."""
+def _before_hypotheses(
+    model: Process, header: dict[str, Any], frame: pl.DataFrame, fleet: Fleet
+) -> tuple[ScorerState, Log]:
+    """The filter's state and the log, from formats 1 to 3."""
     states = tuple(member.blank_state(frame.height) for member in members_of(model))
-    crossings: dict[str, Any] = {name: np.empty((frame.height, 2)) for name in _CROSSINGS}
     memory = Memory.blank(frame.height) if header["version"] > 1 else None
-    targets = _member_columns("", states) | _columns("", {**crossings, "memory": memory})
+    targets = _member_columns("", states) | _columns("", {"memory": memory})
     if header["version"] == 2:
-        targets = {name: one for name, one in targets.items() if not name.startswith(_SINCE_3)}
-    lists = [f"recent.{name}" for name in _READINGS if memory] + ["stress"] * (model.exposure is not None)
-    fleet, recent = _fill(path, model, header, frame, targets, lists), None
+        targets = {
+            name: one
+            for name, one in targets.items()
+            if not name.startswith(("memory.held_since", "memory.marks"))
+        }
+    _fill(targets, frame)
+    recent = None
     if model.exposure is not None:
         histories = (rows.reshape(-1, 1 + len(model.covariates)) for rows in frame["stress"].to_numpy())
-        fleet = dataclasses.replace(fleet, stress=ragged(histories))
+        fleet = replace(fleet, stress=ragged(histories))
     if memory is not None:
         offsets = np.append(0, np.cumsum(frame["recent.times"].list.len().to_numpy(), dtype=np.int64))
-        times, values = (_flat(frame[f"recent.{name}"]) for name in _READINGS)
-        recent = dataclasses.replace(fleet, offsets=offsets, times=times, values=values)
-    return FleetState(model, fleet, states, header["direction"], **crossings, recent=recent, memory=memory)
+        times, values = (_flat(frame[f"recent.{name}"]).to_numpy() for name in ("times", "values"))
+        recent = replace(fleet, offsets=offsets, times=times, values=values)
+    return migrated(model, fleet, header["direction"], states, recent, memory)

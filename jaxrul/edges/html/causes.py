@@ -8,7 +8,7 @@ import polars as pl
 
 from ...workflows.data.fleet import Fleet
 from ...workflows.scoring.measures import check_names, predict_measures
-from ...workflows.scoring.table import predict
+from ...workflows.scoring.predict import predict
 from ...workflows.selection.measures import fit_measures
 from ..display import most_urgent_first
 from ..plots.curves import moment

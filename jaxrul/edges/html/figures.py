@@ -125,7 +125,7 @@ def _orders(findings: Findings) -> dict[str, _Order]:
     times = fleet.unit(unit)[0]
     if not sound.height and ended.height and example["note"] is None:
         times = times[times <= times[0] + 0.7 * (example["first_crossed"] - times[0])]
-    born = findings.about.filtered(positions(fleet, unit)).memory.born[0]
+    born = findings.about.filtered(positions(fleet, unit)).events.birth[0]
     orders["definitions"] = _Order(
         partial(plots.failure_definitions, **asked, unit=unit, age=times[-1]), unit=unit, age=times[-1] - born
     )

@@ -19,10 +19,11 @@ from ...workflows.evaluation.residuals import FitCheck
 from ...workflows.fitting.plan import OPTIONAL
 from ...workflows.fitting.result import Fit
 from ...workflows.progress import Progress
-from ...workflows.scoring.advancing import advance
+from ...workflows.scoring import questions
 from ...workflows.scoring.groups import stresses_of
+from ...workflows.scoring.predict import tabulate
+from ...workflows.scoring.snapshot import snapshot_of
 from ...workflows.scoring.stresses import effect_of
-from ...workflows.scoring.table import predict
 from ..display import most_urgent_first
 from ..plots.curves import FailureChances, Subject, failure_chances
 
@@ -85,19 +86,11 @@ def forecasts(about: Subject, question: Question) -> tuple[pl.DataFrame, Failure
     """The `table`, `ahead` and `notes` of the findings."""
     model, fleet, limits, direction, anomalies = about
     threshold, failure, as_of, horizon, cost_ratio, progress = question
-    state = advance(
+    state = snapshot_of(
         model, fleet, threshold=threshold, direction=direction, anomalies=anomalies, progress=progress
     )
-    table = predict(
-        model,
-        state,
-        limits,
-        failure=failure,
-        as_of=as_of,
-        cost_ratio=cost_ratio,
-        anomalies=anomalies,
-        progress=progress,
-    )
+    asked = questions.Question(failure, as_of=as_of, cost_ratio=cost_ratio, progress=progress)
+    table, found = tabulate(state, limits, asked)
     if table["p_failed"].null_count() == table.height:
         raise InputError("The model can score none of the units, so there is nothing to report.")
     progress("Counting failures", 0.0)
@@ -109,7 +102,7 @@ def forecasts(about: Subject, question: Question) -> tuple[pl.DataFrame, Failure
         position=pl.int_range(pl.len()),
         last_read=pl.Series(last, nan_to_null=True) if fleet.origins is None else fleet.dates(last),
     )
-    return most_urgent_first(table), ahead, (*fleet.notes, *state.notes)
+    return most_urgent_first(table), ahead, (*fleet.notes, *found)
 
 
 def try_new_life(

@@ -18,7 +18,7 @@ from ...workflows.notes import Note, counted
 from ...workflows.preprocessing.seasons import describe_season
 from ...workflows.preprocessing.standstills import STANDSTILL_NOTE
 from ...workflows.scoring.groups import stresses_of
-from ...workflows.scoring.notes import count_notes
+from ...workflows.scoring.notes import COUNTED
 from ...workflows.tables import clock
 from ..display import number
 from ..plots.curves import STEPS
@@ -190,7 +190,7 @@ def cautions(findings: Findings) -> list[str]:
         ]
     if findings.restated:
         found.append(findings.restated)
-    found += count_notes([findings.table])
+    found += [note for note in findings.notes if isinstance(note, Note) and note.kind == COUNTED]
     season = findings.about.model.season
     if season:
         found.append(describe_season(season))

@@ -23,11 +23,10 @@ from ...workflows.data.limits import is_share, thresholds_before_fit, unit_limit
 from ...workflows.data.observed import last_readings
 from ...workflows.decisions.spares import expected_failures
 from ...workflows.errors import InputError
-from ...workflows.scoring.advancing import advance
-from ...workflows.scoring.fleet_state import FleetState
 from ...workflows.scoring.groups import with_group_rates
 from ...workflows.scoring.measurement import as_wear
 from ...workflows.scoring.questions import check_bound, check_model, check_question, model_direction
+from ...workflows.scoring.snapshot import Snapshot, snapshot_of
 from ...workflows.scoring.stresses import exposure_ages
 
 Label = str | int
@@ -60,11 +59,11 @@ class Subject(NamedTuple):
         return direction_sign(self.direction)
 
     @double_precision()
-    def filtered(self, units: Indices, until: Floats | None = None) -> FleetState:
+    def filtered(self, units: Indices, until: Floats | None = None) -> Snapshot:
         """The states of these units, which may repeat, from their readings up to an age for each."""
         some = self.fleet.select(units)
         some = some if until is None else some.until(until)
-        state = advance(self.model, some, direction=self.direction, anomalies=self.anomalies)
+        state = snapshot_of(self.model, some, direction=self.direction, anomalies=self.anomalies)
         unusable = np.all([np.isnan(member.level) for member in state.states], axis=0)
         if unusable.any():
             raise InputError(
@@ -94,7 +93,7 @@ def subject(
     if needs_threshold or any(one is not None for one in (threshold, fleet.thresholds, learnt)):
         starts = None
         if is_share(threshold):
-            starts = advance(model, fleet, direction=direction, anomalies=anomalies).memory.start
+            starts = snapshot_of(model, fleet, direction=direction, anomalies=anomalies).starts
         limits = unit_limits(fleet, threshold, direction, starts, learnt)
         check_bound(model, fleet, limits, direction)
     return Subject(model, fleet, limits, direction, anomalies)
@@ -118,7 +117,7 @@ def _ahead(member: Process, state: State, ages: Array, stress: tuple[Any, Any] |
 
 
 @double_precision()
-def level_quantiles(state: FleetState, row: int, ages: Floats) -> Floats:
+def level_quantiles(state: Snapshot, row: int, ages: Floats) -> Floats:
     """The 5, 25, 50, 75 and 95 % points of a unit's level at later ages, in the user's units.
 
     Members' scales differ, so a mixture's quantiles are read off their pooled, weighted quantiles.
@@ -127,7 +126,7 @@ def level_quantiles(state: FleetState, row: int, ages: Floats) -> Floats:
     pooled = []
     weights = []
     state = state.select([row])
-    likeliest = state._snapshot().filtered.likeliest
+    likeliest = state.filtered.likeliest
     planned = dict(state.fleet.planned)
     ages = exposure_ages(model, likeliest, ages, planned)
     stress = None
@@ -156,7 +155,7 @@ def level_quantiles(state: FleetState, row: int, ages: Floats) -> Floats:
 
 
 def fan(
-    state: FleetState, row: int, limits: Limits, span: float, horizon: float | None
+    state: Snapshot, row: int, limits: Limits, span: float, horizon: float | None
 ) -> tuple[Floats, Floats]:
     """Ages from a unit's last reading on, and `level_quantiles` at them.
 
@@ -178,8 +177,8 @@ def fan(
 
 
 @double_precision()
-def _cdf(state: FleetState, limits: Limits, times: Floats, failure: Failure) -> Floats:
-    scores = state._snapshot().scores(limits, last_readings(state.fleet)[0], (), times, failure=failure)
+def _cdf(state: Snapshot, limits: Limits, times: Floats, failure: Failure) -> Floats:
+    scores = state.scores(limits, last_readings(state.fleet)[0], (), times, failure=failure)
     return np.asarray(scores.p_horizon)
 
 
@@ -242,11 +241,11 @@ class FailureChances(NamedTuple):
 
 
 def failure_chances(
-    state: FleetState, limits: Limits, horizon: float, as_of: Any, failure: Failure
+    state: Snapshot, limits: Limits, horizon: float, as_of: Any, failure: Failure
 ) -> FailureChances:
     last = last_readings(state.fleet)[0]
     waits = np.linspace(0, horizon, STEPS + 1)
-    idle = state._snapshot().now(as_of) - last
+    idle = state.now(as_of) - last
     return FailureChances(waits, _cdf(state, limits, idle[:, None] + waits, failure))
 
 

@@ -15,9 +15,9 @@ from ...workflows.batching.chunks import some
 from ...workflows.data.limits import first_reading_outside
 from ...workflows.data.observed import observed_lives
 from ...workflows.errors import InputError
-from ...workflows.scoring.advancing import advance
 from ...workflows.scoring.histories import histories_under
 from ...workflows.scoring.questions import check_question
+from ...workflows.scoring.snapshot import snapshot_of
 from ..display import chance, number
 from .axes import BLUE, LEGEND, RED, as_typed, axis, time_title
 from .curves import Label, Subject, check_horizon, failure_chances, life_curves, moment, positions, subject
@@ -37,7 +37,7 @@ def _history(about: Subject, unit: Label) -> tuple[int, Floats, dict[str, Any], 
     one = about.fleet.select([index])
     threshold = about.thresholds[[index]]
     life = histories_under(about.model, one, threshold, about.anomalies).lives(shifts=True).select([0])
-    born = float(about.filtered(np.array([index])).memory.born[0])
+    born = float(about.filtered(np.array([index])).events.birth[0])
     times = life.times + born
     life = replace(life, times=times)
     limits = some(about.limits, [index])
@@ -223,7 +223,7 @@ def failures_ahead(
     check_question(failure, "accurate", (), horizon, threshold)
     about = subject(model, fleet, threshold, direction, anomalies)
     known, as_of = moment(about.fleet, as_of)
-    state = advance(model, known, direction=about.direction, anomalies=anomalies)
+    state = snapshot_of(model, known, direction=about.direction, anomalies=anomalies)
     ahead = failure_chances(state, about.limits, horizon, as_of, failure)
     unscored = np.count_nonzero(np.isnan(ahead.chances[:, 0]) & (known.lengths > 0))
     if unscored:

@@ -58,6 +58,7 @@ class Fleet:
             model fuses them.
         channels: If there are any, each unit's array of rows: an age, its sensors and its conditions.
         aside: If rows were set aside, as for a mistyped time, each unit's reasons as bits.
+        decided: What the columns were taken to mean. A model and a state keep it for later batches.
     """
 
     units: pl.Series
@@ -82,6 +83,7 @@ class Fleet:
     conditions: tuple[str, ...] = ()
     channels: NDArray[Any] | None = None
     aside: NDArray[np.int8] | None = None
+    decided: Mapping[str, Any] = field(default_factory=dict)
     # The rows as they came, where the fleet does not show all that they did. No copy inherits them.
     _rows: Rows | None = field(default=None, init=False)
 
@@ -365,14 +367,18 @@ class Fleet:
         if self.failed is not None:
             columns["failed"] = pl.Series(self.failed[owner], nan_to_null=True)
         columns |= {role: column.gather(owner) for role, column in self.labels.items()}
-        for index, (name, column) in enumerate(self.covariates.items()):
-            own = (
-                column[owner]
-                if self.stress is None
-                else stress_at(self.stress, index, self.offsets, self.times)
-            )
-            columns.setdefault(name, own)
-        return pl.DataFrame(columns)
+        return pl.DataFrame(
+            columns
+            | {name: own for name, own in self._covariates_at_readings().items() if name not in columns}
+        )
+
+    def _covariates_at_readings(self) -> dict[str, Floats]:
+        if self.stress is None:
+            return {name: np.repeat(column, self.lengths) for name, column in self.covariates.items()}
+        return {
+            name: stress_at(self.stress, at, self.offsets, self.times)
+            for at, name in enumerate(self.covariates)
+        }
 
     def in_time_unit(self, time_unit: str | None) -> Fleet:
         """Restate the ages, those of earlier lives too.

@@ -3,8 +3,9 @@
 from dataclasses import replace
 
 import numpy as np
+import polars as pl
 
-from ..arrays import Floats
+from ..arrays import Floats, Indices
 from ..tables import clock
 from ..tables.records import retimed
 from .cutting import stacked
@@ -21,12 +22,19 @@ def born_at(fleet: Fleet, ages: Floats) -> Fleet:
     return replace(fleet, origins=fleet.origins + clock.to_elapsed(ages, fleet.time_unit))
 
 
+def owners_of(lives: Fleet, fleet: Fleet) -> Indices:
+    """The position in the fleet of the unit that each of these lives is of."""
+    places = fleet.units.to_frame("unit").with_row_index().unique("unit", keep="first")
+    found = lives.units.to_frame("unit").join(places, "unit", maintain_order="left")
+    return found["index"].cast(pl.Int64).to_numpy()
+
+
 def every_life(fleet: Fleet, thresholds: Floats | None) -> Fleet:
     """The units, and after them the earlier lives that the reader found, each with its unit's threshold."""
     earlier, fleet = fleet.earlier, replace(fleet, thresholds=thresholds, earlier=None)
     if earlier is None:
         return fleet
-    own = None if thresholds is None else earlier.units.replace_strict(fleet.units, thresholds).to_numpy()
+    own = None if thresholds is None else thresholds[owners_of(earlier, fleet)]
     return stacked(fleet, replace(earlier, thresholds=own))
 
 

@@ -23,10 +23,11 @@ from ..errors import InputError
 from ..fitting.line import NO_INTERVAL
 from ..preprocessing.seasons import with_season
 from ..progress import Progress
-from ..scoring.advancing import snapshot_of
 from ..scoring.histories import read_histories
 from ..scoring.measures import clock_offsets, predict_measures
-from ..scoring.table import predict, quantile_name
+from ..scoring.snapshot import snapshot_of
+from ..scoring.predict import predict
+from ..scoring.table import quantile_name
 from ..selection.fit import fit
 from ..selection.measures import fit_measures
 from ..selection.wear import recorded_lives

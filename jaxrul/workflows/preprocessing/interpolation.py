@@ -1,17 +1,25 @@
 """Rows that an export drew on straight lines between the readings, which make wear seem too smooth."""
 
 from dataclasses import replace
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 from numpy.typing import NDArray
 
+from ...kernels.arrays import kernel
 from ..arrays import Floats, Indices
+from ..batching.backend import double_precision
+from ..batching.padding import padded
 from ..data.fleet import Fleet
 from ..data.observed import positions
 from ..data.sampling import spread_sample
 
 _UNITS, _ROWS = 30, 2000  # The rows are those of each unit.
-_LONGEST = 1000  # Rows between corners, since splitting can take their square in time.
+_LONGEST = 1000  # Rows between corners, which a state must keep.
+_CHUNK = 2**14
 _LEAST_CORNERS = 1.5  # For each unit.
 _LEAST_DRAWN = 0.2  # As a share of the rows.
 _SHARP = 10  # In steps of the rounding. The corners that fit a smooth curve to within one are about 4.
@@ -25,18 +33,42 @@ def _off_line(fleet: Fleet, rows: Indices, before: Indices, after: Indices) -> F
         return np.nan_to_num(np.abs(y[rows] - y[before] - share * (y[after] - y[before])))
 
 
+@kernel
+def _line_ends(rounding: Floats, line: Array, rows: Floats) -> tuple[Array, Array]:
+    """The swinging door: whether each row shows that the one before it ended a straight line.
+
+    Args:
+        rounding: How far a row may be from its line.
+        line: The time and value at its start and at its last row, the least and greatest slope that keep
+            all its rows that near, and how many it has.
+        rows: The time and value of each, and 1 where a unit begins.
+    """
+
+    def visit(line: Array, row: Array) -> tuple[Array, Array]:
+        time, value, begins = row
+        slope = (value - line[1]) / (time - line[0])
+        ended = (begins > 0) | (slope < line[4]) | (slope > line[5]) | (line[6] >= _LONGEST)
+        fresh = jnp.concatenate([line[2:4], line[2:4], jnp.array([-jnp.inf, jnp.inf, 0.0])])
+        start_time, start_value, _, _, low, high, count = jnp.where(ended, fresh, line)
+        low = jnp.maximum(low, (value - rounding - start_value) / (time - start_time))
+        high = jnp.minimum(high, (value + rounding - start_value) / (time - start_time))
+        line = jnp.stack([start_time, start_value, time, value, low, high, count + 1])
+        first = jnp.concatenate([row[:2], row[:2], fresh[4:]])
+        return jnp.where(begins > 0, first, line), ended
+
+    return jax.lax.scan(visit, line, rows)
+
+
+@double_precision()
 def _corners(fleet: Fleet, rounding: float) -> NDArray[np.bool_]:
-    """The rows whose straight lines give all the others, by Douglas and Peucker's splitting."""
-    rows, kept = np.arange(len(fleet.times)), positions(fleet) % _LONGEST == 0
-    kept[fleet.offsets[1:][fleet.lengths > 0] - 1] = True
-    while len(rows := rows[~kept[rows]]):
-        known = np.flatnonzero(kept)
-        stretch = np.searchsorted(known, rows)
-        off, worst = _off_line(fleet, rows, known[stretch - 1], known[stretch]), np.zeros(len(known))
-        np.maximum.at(worst, stretch, off)
-        unsettled = worst[stretch] > rounding
-        kept[rows[unsettled & (off == worst[stretch])]], rows = True, rows[unsettled]
-    return kept
+    """The rows whose straight lines give all the others. Each is known once the row after it is."""
+    rows = np.column_stack([fleet.times, fleet.values, positions(fleet) == 0])
+    line: Any = np.zeros(7)
+    ends = []
+    for start in range(0, len(rows), _CHUNK):
+        line, ended = _line_ends(np.asarray(rounding), line, padded(rows[start : start + _CHUNK], _CHUNK))
+        ends.append(ended)
+    return np.append(np.concatenate(ends)[1 : len(rows)], True) | (rows[:, 2] > 0)
 
 
 def _rounding(values: Floats) -> float:
@@ -81,9 +113,8 @@ def _against(fleet: Fleet, by_rows: bool) -> Fleet:
     return replace(fleet, times=np.arange(len(fleet.times), dtype=float)) if by_rows else fleet
 
 
-def without_interpolated(fleet: Fleet, known: Floats | None = None) -> Fleet:
-    """The fleet less such rows, or the very same one. `known` is a fit's finding, which spares the search."""
-    found = find_interpolation(fleet) if known is None else known
+def without_interpolated(fleet: Fleet, found: Floats | None) -> Fleet:
+    """The fleet less such rows, by what `find_interpolation` found in the fit."""
     if found is None or not len(fleet.times):
         return fleet
     return fleet.where(_corners(_against(fleet, bool(found[1])), float(found[0])))

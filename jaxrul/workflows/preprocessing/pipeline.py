@@ -23,18 +23,10 @@ class Preprocessed(NamedTuple):
     interpolated: int  # The number of rows that were left out as such.
 
 
-def preprocess(fleet: Fleet, usual: UsualSteps | None, before: Repeats | None = None) -> Preprocessed:
-    """Leave out the rows that are interpolated, filled forward or from a stuck sensor.
-
-    Args:
-        fleet: The rows.
-        usual: The model's. A model made by hand has none, and then only interpolation is looked for.
-        before: From the batch before, if any.
-    """
+def preprocess(fleet: Fleet, usual: UsualSteps | None) -> Preprocessed:
+    """Leave out the rows that the model's fit found to be interpolated, filled forward or stuck."""
     corners = without_interpolated(fleet, None if usual is None else usual.interpolated)
-    readings, repeats = without_repeats(
-        corners, usual, Repeats.blank(len(fleet)) if before is None else before
-    )
+    readings, repeats = without_repeats(corners, usual, Repeats.blank(len(fleet)))
     return Preprocessed(readings, repeats, len(fleet.times) - len(corners.times))
 
 
@@ -56,7 +48,7 @@ def choose_preprocessing(fleet: Fleet, devices: Devices) -> tuple[Choice, Prepro
     own = find_interpolation(fleet)
     found = devices.greatest(np.zeros(2) if own is None else own)
     interpolated = found if found[0] else None
-    corners = fleet if interpolated is None else without_interpolated(fleet, interpolated)
+    corners = without_interpolated(fleet, interpolated)
     hold = usual_hold(corners, devices)
     usual = None if hold else measure_steps(corners, devices)
     noisy = hold.fine if hold else usual is not None and bool(usual.noisy)

@@ -1,92 +1,104 @@
-"""The record of when each unit's readings first passed its limits."""
+"""When each unit's readings first passed its limits, in its present life.
+
+Any reading past a limit counts, but for a wild one: further past it than the unit's first reading was from
+it. Such readings count only for as long as the unit stays past the limit.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from ...kernels.failure import direction_sign
 from ...kernels.scoring.limits import Limits
 from ..arrays import Floats, Indices
 from ..data.fleet import Fleet
-from ..data.observed import ends, first_reading_past, rows_of
-from .snapshot import Log, Snapshot
+from ..data.observed import first_reading_past
 
-_SIDES = 1, 1, -1  # Of the columns of a log's limits, against the direction of wear.
-
-
-def with_limits(log: Log, given: Limits) -> tuple[Log, Floats]:
-    """The log with these limits as its latest; and whether they are new to each unit, which had others."""
-    crossed, limits = log.crossed.copy(), log.limits.copy()
-    moved = (given.level != limits[:, 0]) & ~np.isnan(given.level)
-    for new, old in ((crossed, log.crossed), (limits, log.limits)):
-        np.copyto(new[:, 0], old[:, 1], where=moved)
-        np.copyto(new[:, 1], old[:, 0], where=moved)
-    fresh = moved & (given.level != limits[:, 0])
-    changed = fresh & ~np.isnan(limits[:, 1])
-    np.copyto(crossed[:, 0], np.nan, where=fresh)
-    np.copyto(limits[:, 0], given.level, where=fresh)
-    if given.opposite is not None:
-        moved = given.opposite != limits[:, 2]
-        changed |= moved & ~np.isnan(log.repeats.time)
-        crossed[moved, 2], limits[moved, 2] = np.nan, given.opposite[moved]
-    return log._replace(crossed=crossed, limits=limits), changed
+_SIDES = 1, 1, -1  # Of the three limits, against the direction of wear.
 
 
-def with_crossings(known: Snapshot, rows: Fleet, units: Indices, sound: Fleet, first_values: Floats) -> Log:
-    """The log with the crossings of these rows, in each unit's present life.
+class Crossings(NamedTuple):
+    """Each field has a row for each unit, with NaN for none.
 
-    An outlier is on record as a crossing too, unless it is as far past the limit as the unit began short.
+    The columns are for the latest threshold, the one before it, and the opposite limit of a band.
+    """
+
+    limit: Floats
+    first: Floats  # The time of the first reading past the limit that is not wild.
+    since: Floats  # The time since which every reading has been past it.
+
+    @staticmethod
+    def blank(count: int) -> "Crossings":
+        return Crossings(*np.full((3, count, len(_SIDES)), np.nan))
+
+    def of(self, limits: Limits) -> "Crossings":
+        """The record with these limits as its latest. What it had of them stays."""
+        level = limits.level[:, None]
+        same = np.isclose(self.limit, level, rtol=1e-9, atol=0) | np.isnan(level)
+        found = Crossings(*(np.where(same[:, :1], one, one[:, [1, 0, 2]]) for one in self))
+        new = ~same[:, :2].any(axis=1)
+        found.first[new, 0] = found.since[new, 0] = np.nan
+        found.limit[new, 0] = limits.level[new]
+        if limits.opposite is not None:
+            new = ~np.isclose(self.limit[:, 2], limits.opposite, rtol=1e-9, atol=0)
+            found.first[new, 2] = found.since[new, 2] = np.nan
+            found.limit[new, 2] = limits.opposite[new]
+        return found
+
+    def earliest(self, limits: Limits, begun: Floats) -> Floats:
+        """The time of the first crossing of the latest limits, in lives that have `begun` at these times."""
+        columns = [0] if limits.opposite is None else [0, 2]
+        times = np.hstack([self.first[:, columns], self.since[:, columns]])
+        return np.fmin.reduce(np.where(times < begun[:, None], np.nan, times), axis=1)
+
+
+def with_readings(before: Crossings, fleet: Fleet, sign: int, starts: Floats, begun: Floats) -> Crossings:
+    """The record after more readings.
 
     Args:
-        known: The fleet after the rows.
-        rows: Every row of the batch.
-        units: Those that have had an anomaly, or may have,
-        sound: their rows in this batch that the filter took for true,
-        first_values: and the first readings of their lives.
+        before: The record until them.
+        fleet: The readings.
+        sign: 1 if wear goes up, and −1 if it goes down.
+        starts: Each unit's first reading ever.
+        begun: The time of the first reading of its present life.
     """
-    crossed, begun = known.log.crossed.copy(), known.events.first_time[units]
-    own, since = rows.select(units), known.undecided()[0][units]
-    former_rows = own.times < np.repeat(begun, own.lengths)
-    wild = np.ones(len(own.times), bool)
-    wild[rows_of(sound, own)] = False
-    wild |= own.times >= np.repeat(since, own.lengths)
+    after = Crossings(before.limit, before.first.copy(), before.since.copy())
+    after.since[fleet.lengths > 0] = np.nan
     for column, side in enumerate(_SIDES):
-        limit, sign = known.log.limits[:, column], side * direction_sign(known.direction)
+        limit = before.limit[:, column]
         if np.isnan(limit).all():
             continue
-        found = first_reading_past(rows, limit, sign)
-        reach = np.repeat(2 * limit[units] - first_values, own.lengths)
-        plausible = own.where(~former_rows & ~(wild & (sign * own.values >= sign * reach)))
-        found[units] = first_reading_past(plausible, limit[units], sign)
-        # A former life's crossing is forgotten only once the renewal is sure, or the new life has one.
-        former = (crossed[units, column] < begun) & (np.isnan(since) | ~np.isnan(found[units]))
-        crossed[units[former], column] = np.nan
-        np.fmin(crossed[:, column], found, out=crossed[:, column])
-    return known.log._replace(crossed=crossed)
+        units = np.flatnonzero(~np.isnan(first_reading_past(fleet, limit, side * sign)))
+        rows = fleet.select(units)
+        owners = np.repeat(units, rows.lengths)
+        own = Crossings(*(one[owners, column] for one in before))
+        first, since = at_each_row(own, rows, side * sign, starts[owners], begun[owners])
+        last = rows.offsets[1:] - 1
+        after.first[units, column] = first[last]
+        after.since[units, column] = since[last]
+    return after
 
 
-def with_confirmed(known: Snapshot, since: Floats) -> Snapshot:
-    """Record the crossings of readings that were undecided `since` these times, and have proved true."""
-    log, sign = known.log, direction_sign(known.direction)
-    confirmed = (known.undecided()[0] != since) & ~(known.events.outlier_time >= since)
-    past = sign * np.array(_SIDES) * (log.repeats.value[:, None] - log.limits) >= 0
-    crossed = np.where(past & confirmed[:, None] & np.isnan(log.crossed), since[:, None], log.crossed)
-    return known._replace(log=log._replace(crossed=crossed))
+def at_each_row(
+    before: Crossings, rows: Fleet, sign: int, starts: Floats, begun: Floats
+) -> tuple[Floats, Floats]:
+    """`first` and `since` after each reading. Every argument has an entry for each, and is of one limit."""
+    every = np.arange(len(rows.times))
+    heads = np.repeat(rows.offsets[:-1], rows.lengths)
+    excess = sign * (rows.values - before.limit)
+    births = _rows_at(rows, begun)
+
+    sound = np.append(np.flatnonzero((excess >= 0) & (excess <= np.abs(starts - before.limit))), len(every))
+    row = sound[np.searchsorted(sound, births)]
+    first = np.where(row <= every, rows.times.take(row, mode="clip"), np.nan)
+    # A former life's crossing is kept until the new life has one, since the renewal may prove an outlier.
+    first = np.where(before.first >= begun, before.first, np.where(np.isnan(first), before.first, first))
+
+    row = np.maximum(np.maximum.accumulate(np.where(excess >= 0, 0, every + 1)), births)
+    since = np.where(row <= every, rows.times.take(row, mode="clip"), np.nan)
+    return first, np.where((row == heads) & (before.since >= begun), before.since, since)
 
 
-def first_crossings(known: Snapshot, limits: Limits) -> Floats:
-    """The time of the first reading outside these limits in each unit's present life, or NaN."""
-    log, sign = known.log, direction_sign(known.direction)
-    last_time, last_value = (
-        ends(known.fleet, column)[1] for column in (known.fleet.times, known.fleet.values)
-    )
-    # Readings that may yet prove to be true count, however far past they are.
-    since, found = np.fmin(known.undecided()[0], last_time), np.full(len(last_time), np.nan)
-    for column, (side, limit) in enumerate(
-        zip(_SIDES, (limits.level, limits.level, limits.opposite), strict=True)
-    ):
-        if limit is not None:
-            recorded = np.where(log.limits[:, column] == limit, log.crossed[:, column], np.nan)
-            recorded[recorded < known.events.first_time] = np.nan
-            found = np.fmin(
-                found, np.fmin(recorded, np.where(side * sign * (last_value - limit) >= 0, since, np.nan))
-            )
-    return found
+def _rows_at(rows: Fleet, times: Floats) -> Indices:
+    """For each reading, the first of its unit's that is at or after its entry of `times`."""
+    units = np.repeat(np.arange(len(rows)), rows.lengths)  # Complex numbers sort by unit and then by time.
+    return np.searchsorted(units + 1j * rows.times, units + 1j * np.nan_to_num(times))

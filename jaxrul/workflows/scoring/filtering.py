@@ -13,6 +13,7 @@ from ...kernels.scoring.state import (
     LEADER,
     LEVEL_SHIFT,
     OPENING,
+    OUTLIER,
     PLAIN,
     ScorerState,
     alarm_of,
@@ -54,6 +55,20 @@ class Filtered(NamedTuple):
     def of(state: ScorerState) -> "Filtered":
         contested = np.flatnonzero(posterior(state).max(axis=1) < 1)
         return Filtered(with_hypotheses(state, 1), contested, some(state, contested))
+
+    def select(self, units: Any) -> "Filtered":
+        picked = np.arange(len(self.likeliest.clock.time))[units]
+        contested = np.flatnonzero(np.isin(picked, self.contested))
+        rivals = some(self.rivals, np.searchsorted(self.contested, picked[contested]))
+        return Filtered(some(self.likeliest, picked), contested, rivals)
+
+    def undecided(self) -> tuple[Floats, Floats]:
+        """Since when each unit's last readings may be outliers, or NaN; and the probability that they are."""
+        since, probability = np.full((2, len(self.likeliest.clock.time)), np.nan)
+        if len(self.contested):
+            probability[self.contested] = posterior(self.rivals)[:, OUTLIER]
+            since[self.contested] = self.rivals.hypotheses.events.outlier_time[:, OUTLIER]
+        return np.where(probability > 0, since, np.nan), probability
 
 
 def is_sound(state: ScorerState) -> Any:
@@ -181,32 +196,52 @@ def _trace_back(
 
 
 def filter_histories(
-    scorer: Scorer, fleet: Fleet, opening: bool, progress: Progress = silent
+    scorer: Scorer,
+    fleet: Fleet,
+    opening: bool,
+    progress: Progress = silent,
+    before: tuple[Indices, ScorerState] | None = None,
 ) -> tuple[Filtered, Indices, Classification]:
-    """Filter whole histories for one forecast: the plain filter first, and the switching one where needed.
+    """Filter readings for one forecast: the plain filter first, and the switching one where it is needed.
 
     Args:
         scorer: The model and the question.
         fleet: The readings.
-        opening: Keep each life's first readings, for a threshold that is a share.
+        opening: Keep each life's first readings, which give its starting level.
         progress: Called with the task's name and the share done.
+        before: Some units in ascending order, and their states before the readings. The others are unread.
 
     Returns:
         The states; the units that needed the switching filter; and what their readings were.
     """
-    unread, many = scorer._unread(len(fleet), fleet.origins, OPENING * opening), len(fleet) >= MANY_UNITS
     model = scorer.model
-    screening = many and scorer._rates is not None and model.exposure is None and model.condition is None
-    first_pass = scorer._routed(screening=True) if screening else scorer
-    likeliest, found = run_filter(first_pass, fleet, unread, progress)
-    flagged = np.flatnonzero((alarm_of(likeliest.screen) > 0) & (scorer._rates is not None))
+    switching = scorer._rates is not None
+    many = len(fleet) >= MANY_UNITS
+    opening |= before is not None
+    start = scorer._unread(len(fleet), fleet.origins, OPENING * opening)
+    if before is not None:
+        put(start, before[0], _plain(before[1]) if switching else with_hypotheses(before[1], 1))
+    screening = many and switching and before is None and model.exposure is None and model.condition is None
+    likeliest, found = run_filter(scorer._routed(screening=screening), fleet, start, progress)
+    flagged = np.flatnonzero((alarm_of(likeliest.screen) > 0) & switching)
     if not len(flagged):
         return Filtered(likeliest, flagged, some(likeliest, flagged)), flagged, found
+
     fleet = fleet.select(flagged)
     room = OPENING if opening or not many or _is_small(fleet.lengths, many) else 1
-    unread = with_hypotheses(scorer._unread(len(fleet), fleet.origins, room), HYPOTHESES)
-    state, found = run_filter(scorer, fleet, unread, progress, many=many)
+    start = with_hypotheses(scorer._unread(len(fleet), fleet.origins, room), HYPOTHESES)
+    if before is not None:
+        _, places, slots = np.intersect1d(flagged, before[0], return_indices=True)
+        put(start, places, with_hypotheses(some(before[1], slots), HYPOTHESES))
+    state, found = run_filter(scorer, fleet, start, progress, many=many)
     filtered = Filtered.of(state)
     kept = filtered.likeliest.hypotheses if opening else filtered.likeliest.hypotheses._replace(opening=None)
     put(likeliest, flagged, filtered.likeliest._replace(hypotheses=kept))
     return Filtered(likeliest, flagged[filtered.contested], filtered.rivals), flagged, found
+
+
+def _plain(state: ScorerState) -> ScorerState:
+    """The plain Kalman filter's part of a state."""
+    place = min(PLAIN, state.hypotheses.weight.shape[1] - 1)
+    plain = some(state.hypotheses, (slice(None), slice(place, place + 1)))
+    return state._replace(hypotheses=plain._replace(weight=np.ones_like(plain.weight)))

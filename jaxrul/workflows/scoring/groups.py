@@ -11,8 +11,11 @@ from ...kernels.processes import Process
 from ...kernels.processes.service import GROUP_COVARIATES, GROUP_RATE
 from ..arrays import Floats
 from ..data.fleet import Fleet
+from ..data.lives import owners_of
 from ..errors import InputError
-from ..tables.labels import named
+from ..notes import Caution
+
+_NEW_GROUP = "The fit did not see group {units:names}, whose units start from the average group's rate."
 
 
 def refuse_groups(model: Any, fleet: Fleet | None, task: str) -> None:
@@ -30,9 +33,7 @@ def with_covariates(fleet: Fleet, covariates: Mapping[str, Floats]) -> Fleet:
     labels = {role: column for role, column in fleet.labels.items() if role != "group"}
     earlier = fleet.earlier
     if earlier is not None:
-        owners = earlier.units.replace_strict(
-            fleet.units, range(len(fleet)), return_dtype=pl.Int64
-        ).to_numpy()
+        owners = owners_of(earlier, fleet)
         earlier = with_covariates(earlier, {name: column[owners] for name, column in covariates.items()})
     return replace(fleet, covariates=dict(covariates), stress=None, labels=labels, earlier=earlier)
 
@@ -52,5 +53,5 @@ def with_group_rates(model: Any, fleet: Fleet) -> tuple[Fleet, list[str]]:
     places = labels.replace_strict(distinct, np.arange(len(distinct)), return_dtype=pl.Int64).to_numpy()
     covariates = {name: column[places] for name, column in groups.covariates(distinct.to_list()).items()}
     new = distinct.filter(~distinct.is_in(groups.labels))
-    note = f"The fit did not see group {named(new)}, whose units start from the average group's rate."
+    note = Caution(_NEW_GROUP, units=new.to_list())
     return with_covariates(fleet, covariates), [note] if len(new) else []

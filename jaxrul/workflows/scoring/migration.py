@@ -1,26 +1,34 @@
-"""States in the form that formats 1 to 3 have: one Kalman state, the last few readings, and a `Memory`."""
+"""States as earlier formats hold them.
+
+Formats 4 and 5 have the filter's state at each unit's last row. Formats 1 to 3 have one Kalman state, the
+last few readings, and a `Memory`.
+"""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import polars as pl
 
 from ...kernels.failure import Direction
 from ...kernels.processes import Process
+from ...kernels.processes.service import GROUP_COVARIATES, GROUP_RATE
 from ...kernels.scoring.state import HYPOTHESES, OPENING, Events, ScorerState, new_state, with_hypotheses
 from ..arrays import Floats
 from ..batching.backend import double_precision
 from ..batching.chunks import put, some
+from ..data import recall
 from ..data.fleet import Fleet
 from ..data.observed import last_readings, positions, with_one_reading
 from ..data.padded import rectangle
 from ..data.stress import Exposure
 from ..preprocessing.forward_fill import Repeats
 from ..preprocessing.seasons import with_season
-from .filtering import run_filter
-from .lives import starting_levels
+from ..tables.rows import CONDITION
+from .advancing import FleetState
+from .filtering import is_sound, run_filter
 from .questions import scorer_for
-from .snapshot import Log, Snapshot
+from .snapshot import Log, Settled
 
 _OUTLIER, _STUCK, _SHIFT, _RENEWAL = range(4)
 _MARKS = 5
@@ -55,28 +63,37 @@ class Memory(NamedTuple):
         )
 
 
-def memory_of(known: Snapshot) -> Memory:
-    """Each unit's likeliest hypothesis as a `Memory`."""
-    events, log, state = known.events, known.log, known.filtered.likeliest
-    assert state.hypotheses.opening is not None
-    renewal = np.where(events.renewals > 0, events.birth, np.nan)
-    return Memory.blank(len(known.fleet))._replace(
-        settled=known.fleet.lengths.astype(float),
-        first_time=events.first_time,
-        first_value=state.hypotheses.opening.values[:, 0, 0],
-        born=events.birth,
-        former_life=events.former_life,
-        counts=np.column_stack(
-            [np.round(events.outliers), ~np.isnan(log.repeats.stuck), events.shifts, events.renewals]
-        ),
-        times=np.column_stack([events.outlier_time, log.repeats.stuck, events.shift_time, renewal]),
-        step=events.shift_size,
-        seen=log.seen,
-        start=starting_levels(scorer_for(known.model, known.fleet, direction=known.direction), state),
-        opposite=log.limits[:, 2],
-        opposite_crossed=log.crossed[:, 2],
-        held_since=log.repeats.since,
+def upgraded(model: Process, fleet: Fleet, direction: Direction, state: ScorerState, log: Log) -> FleetState:
+    """The state of units that are settled until their last row, which is all that `fleet` has of them."""
+    sound = is_sound(state) & (fleet.lengths > 0)  # A unit that the model could not take starts afresh.
+    time, value = np.where(sound, last_readings(fleet), np.nan)
+    # A life's first readings show a meter that restarts, where they are on record as they were read.
+    opening: Any = some(with_hypotheses(state, 1).hypotheses.opening, (slice(None), 0))
+    plain = (
+        model.exposure is None and model.season is None and model.condition is None and model.sensors is None
     )
+    known = (opening.exposures < time[:, None]) & ~np.isnan(opening.values[:, 1:2]) & plain
+    times = np.column_stack([np.where(known, opening.exposures, np.nan), time])
+    read = ~np.isnan(times)
+    values = np.column_stack([opening.values, value])
+    offsets = np.append(0, np.cumsum(read.sum(axis=1)))
+    fleet = replace(fleet, offsets=offsets, times=times[read], values=values[read], stress=None)
+    if (groups := model.groups) is not None:  # Each unit's group is told by its rate.
+        rates = fleet.covariates.get(GROUP_RATE, np.full(len(fleet), np.log(groups.rates[0])))
+        labels = pl.Series(rates).replace_strict(
+            dict(zip(np.log(groups.rates), groups.labels, strict=True)), default="?"
+        )
+        stresses = {name: one for name, one in fleet.covariates.items() if name not in GROUP_COVARIATES}
+        fleet = replace(fleet, covariates=stresses, labels={**fleet.labels, "group": labels})
+
+    conditions = {
+        CONDITION + name: state.clock.covariates[name] for name in getattr(model.condition, "names", ())
+    }
+    rows = recall.settled_rows(fleet, conditions)
+    units = np.flatnonzero(sound)
+    state = state if model.basis is None and model.sensors is None else with_hypotheses(state, 1)
+    settled = Settled(units, *some((state, log._replace(until=time)), units))
+    return FleetState(model, direction, fleet.units, _rows=rows, _settled=settled, _anomalies=True)
 
 
 @double_precision()
@@ -88,7 +105,7 @@ def migrated(
     recent: Fleet | None,
     memory: Memory | None,
 ) -> tuple[ScorerState, Log]:
-    """The state and the log of units in the older form. Format 1 has no `recent` or `memory`."""
+    """The state and the log of units of formats 1 to 3. Format 1 has no `recent` or `memory`."""
     if recent is None or memory is None:
         recent, memory = fleet, Memory.blank(len(fleet))._replace(settled=fleet.lengths.astype(float))
     scorer, clocks = scorer_for(model, fleet, direction=direction), Exposure(model.exposure, fleet)
@@ -120,7 +137,7 @@ def migrated(
         state = run_filter(scorer, with_season(recent.where(~taken), model.season, 1), state)[0]
     if scorer._rates is not None:
         _find_change_points(scorer, state, recent, memory)
-    return state, _log(fleet, recent, memory)
+    return state, _log(model, fleet, memory)
 
 
 def _events(memory: Memory) -> Events:
@@ -186,13 +203,11 @@ def _find_change_points(scorer: Any, state: ScorerState, recent: Fleet, memory: 
     put(state, several[changed], some(replayed, changed))
 
 
-def _log(fleet: Fleet, recent: Fleet, memory: Memory) -> Log:
+def _log(model: Process, fleet: Fleet, memory: Memory) -> Log:
     time, value = last_readings(fleet)
-    log, stuck = Log.blank(len(fleet)), memory.times[:, _STUCK]
-    log.crossed[:, 2], log.limits[:, 2] = memory.opposite_crossed, memory.opposite
-    first = last_readings(recent.where(positions(recent) == 0))[0]
-    gap = (last_readings(recent)[0] - first) / np.maximum(recent.lengths - 1, 1)
-    repeats = Repeats(
-        time, value, np.fmin(memory.held_since, time), np.where(stuck == time, OPENING, 0.0), stuck
-    )
-    return log._replace(repeats=repeats, gap=gap, seen=memory.seen)
+    stuck = memory.times[:, _STUCK]
+    log = Log.blank(len(fleet), model)
+    log.crossings.first[:, 2] = memory.opposite_crossed
+    log.crossings.limit[:, 2] = memory.opposite
+    count = np.where(stuck == time, OPENING, 0.0)
+    return log._replace(repeats=Repeats(time, value, np.fmin(memory.held_since, time), count, stuck))

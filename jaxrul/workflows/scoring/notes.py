@@ -1,7 +1,7 @@
-"""The table's `note` column: what the posterior says has happened to each unit."""
+"""The table's `note` column: what the posterior and the rows say has happened to each unit."""
 
-from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -10,40 +10,92 @@ from ...kernels.scoring.state import posterior
 from ..arrays import Floats
 from ..data.fleet import Fleet
 from ..data.observed import last_readings
+from ..notes import Note
+from ..tables.ordering import Aside
 from .snapshot import Snapshot
 
+COUNTED = "See the note on {count:unit} with {what}."
+"""The kind of the notes that count those of units."""
+
 _NOTABLE = 0.25  # A change point that is less likely than this widens the life, but gets no note.
-_COUNTED = {
-    "outlier left out": "outliers",
-    "stuck": "a stuck sensor",
-    "level shift": "a level shift",
-    "renewed": "a renewal",
-    "unconfirmed": "an unconfirmed jump",
-    "change point": "a change point",
-    "marked bad": "last rows marked bad",
-    "recorded as failed": "a recorded failure",
-    "no interval": "no interval",
+_ASIDE = {
+    Aside.RESTART: "its last rows go back to a young age, and wait until a third shows if it was replaced",
+    Aside.MISTYPED: "a row is left out, since its time is out of order and far from the rest",
+    Aside.AHEAD: "its last row is far later than any other, and waits until the next shows if that is right",
+    Aside.LATE: "rows came too late to be applied: restart it if it was replaced, or else rebuild the state",
 }
 
 
-def _text(pattern: str, numbers: Floats) -> pl.Series:
-    """Numbers in a printf format, and null for NaN."""
-    distinct, places = np.unique(numbers, return_inverse=True)
-    texts = pl.Series(np.char.mod(pattern, distinct).astype(str), dtype=pl.String).gather(places)
-    return texts.scatter(np.flatnonzero(np.isnan(numbers)), None)
+class _Finding(NamedTuple):
+    what: str  # In a count of units.
+    times: Floats  # When each unit had it, or NaN.
+    wording: Callable[[int, str], str]  # From a unit and that moment.
 
 
-def _moments(fleet: Fleet, times: Floats, digits: int) -> pl.Series:
-    """Each unit's time as the data gave it, and null for NaN."""
-    if fleet.origins is None:
-        return _text(f"at %.{digits}g", times)
-    dates = fleet.dates(times)
-    return dates.dt.to_string("on %Y-%m-%d" + " %H:%M" * (dates.dtype != pl.Date))
+def _findings(known: Snapshot) -> list[_Finding]:
+    events = known.events
+    fleet = known.fleet
+    since, probability = known.filtered.undecided()
+    pending = events.outlier_time == since
+    outliers = np.round(events.outliers) - pending
+    real = np.clip(1 - probability, 0.01, 0.99)
+
+    def renewal(unit: int, when: str) -> str:
+        length = events.former_life[unit]
+        return f"renewed {when}, after a life of {'unknown length' if np.isnan(length) else f'{length:.4g}'}"
+
+    def level_shift(unit: int, when: str) -> str:
+        earlier = f", the last of {events.shifts[unit]:.0f}" if events.shifts[unit] > 1 else ""
+        return f"level shift: stepped by {events.shift_size[unit]:+.3g} {when}{earlier}"
+
+    def outlier(unit: int, when: str) -> str:
+        when = "" if pending[unit] else when
+        if outliers[unit] > 1:
+            when = f"{outliers[unit]:.0f} times" + (when and f", last {when}")
+        return f"outlier left out {when}".rstrip()
+
+    def jump(unit: int, when: str) -> str:
+        return f"unconfirmed jump {when}: the life gives it a {real[unit]:.0%} chance of being real"
+
+    def saying(sentence: str) -> Callable[[int, str], str]:
+        return lambda unit, when: sentence.format(when)
+
+    found = [
+        _Finding("a renewal", np.where(events.renewals > 0, events.birth, np.nan), renewal),
+        _Finding(
+            "a level shift", np.where(events.shift_time == since, np.nan, events.shift_time), level_shift
+        ),
+        _Finding("outliers", np.where(outliers > 0, events.outlier_time, np.nan), outlier),
+        _Finding(
+            "a stuck sensor",
+            np.where(known.stuck < events.birth, np.nan, known.stuck),
+            saying("sensor stuck on one value, last {}: its repeats are left out"),
+        ),
+        _Finding("an unconfirmed jump", since, jump),
+        _Finding(
+            "a change point",
+            _change_points(known),
+            saying("change point {}: it wears faster than the model expects, and the life allows for it"),
+        ),
+    ]
+    if fleet.seen is not None:
+        seen = np.where(fleet.seen > last_readings(fleet)[0], fleet.seen, np.nan)
+        sentence = "last row marked bad or off the scale, but still in service {}"
+        found.append(_Finding("last rows marked bad", seen, saying(sentence)))
+    found.append(_Finding("a recorded failure", known.failures, saying("recorded as failed {}")))
+    aside = np.zeros(len(fleet), np.int8) if fleet.aside is None else fleet.aside
+    for reason, sentence in _ASIDE.items() if aside.any() else ():
+        found.append(_Finding("rows set aside", np.where(aside & int(reason), 0.0, np.nan), saying(sentence)))
+    if known.model.basis is not None:
+        sentence = "a straight line through two readings: no interval"
+        found.append(_Finding("no interval", np.zeros(len(fleet)), saying(sentence)))
+    return found
 
 
 def _change_points(known: Snapshot) -> Floats:
-    """The time of each unit's latest change point, if its posterior probability is notable."""
-    found, (_, contested, rivals) = known.events.change_time.copy(), known.filtered
+    """The time of each unit's latest change point, to five digits, if it is likely enough to note."""
+    found = known.events.change_time.copy()
+    _, contested, rivals = known.filtered
     if (usual := known.model.usual_steps) is not None and usual.outrun:
         return found * np.nan
     if len(contested):
@@ -51,84 +103,25 @@ def _change_points(known: Snapshot) -> Floats:
         weights = np.where(np.isnan(times), 0.0, posterior(rivals))
         likeliest = times[np.arange(len(times)), np.argmax(weights, axis=1)]
         found[contested] = np.where(weights.sum(axis=1) >= _NOTABLE, likeliest, np.nan)
-    return found
+    return found if known.fleet.origins is not None else pl.Series(found).round_sig_figs(5).to_numpy()
 
 
-def unit_notes(known: Snapshot, remark: str | None = None) -> pl.Series:
-    """A note for each unit, which is null for an ordinary one. A `remark` goes on every unit."""
-    fleet, events, log, (since, probability) = known.fleet, known.events, known.log, known.undecided()
-    pending = events.outlier_time == since
-    outliers = np.round(events.outliers) - pending
-    moments = {
-        "renewal": np.where(events.renewals > 0, events.birth, np.nan),
-        "shift": np.where(events.shift_time == since, np.nan, events.shift_time),
-        "outlier": np.where(pending, np.nan, events.outlier_time),
-        "stuck": np.where(log.repeats.stuck < events.birth, np.nan, log.repeats.stuck),
-        "undecided": since,
-        "change": _change_points(known),
-        "seen": np.where(log.seen > last_readings(fleet)[0], log.seen, np.nan),
-        "failure": known.failures,
-    }
-    notes = pl.Series([remark], dtype=pl.String).new_from_index(0, len(fleet))
-    units = np.flatnonzero((outliers > 0) | np.any([~np.isnan(times) for times in moments.values()], axis=0))
-    if not len(units):
-        return notes
-    chosen = fleet if fleet.origins is None else fleet.select(units)
-    columns = {
-        name: _moments(chosen, times[units], 5 if name == "change" else 10)
-        for name, times in moments.items()
-        if not np.isnan(times[units]).all() or (name == "outlier" and np.any(outliers > 0))
-    }
-    parts = {
-        "renewal": lambda: _renewal(events.former_life[units]),
-        "shift": lambda: _level_shift(events.shift_size[units], events.shifts[units]),
-        "outlier": lambda: _outliers(outliers[units]),
-        "stuck": lambda: pl.format("sensor stuck on one value, last {}: its repeats are left out", "stuck"),
-        "undecided": lambda: _unconfirmed(probability[units]),
-        "change": lambda: pl.format(
-            "change point {}: it wears faster than the model expects, and the life allows for it", "change"
-        ),
-        "seen": lambda: pl.format("last row marked bad or off the scale, but still in service {}", "seen"),
-        "failure": lambda: pl.format("recorded as failed {}", "failure"),
-    }
-    # An expression takes longer to build and plan than to run, so only those that some unit needs are made.
-    needed = [part() for name, part in parts.items() if name in columns]
-    joined = pl.concat_str(*needed, pl.lit(remark, pl.String), separator="; ", ignore_nulls=True)
-    return notes.scatter(units, pl.DataFrame(columns).select(joined).to_series())
+def _moments(fleet: Fleet, times: Floats) -> list[str]:
+    """The times that are not NaN, as the data gave them."""
+    if fleet.origins is None:
+        return [f"at {time:.10g}" for time in times[~np.isnan(times)].tolist()]
+    dates = fleet.dates(times).filter(~np.isnan(times))
+    return dates.dt.to_string("on %Y-%m-%d" + " %H:%M" * (dates.dtype != pl.Date)).to_list()
 
 
-def _renewal(former_lives: Floats) -> pl.Expr:
-    length = _text("%.4g", former_lives).fill_null("unknown length")
-    return pl.format("renewed {}, after a life of {}", "renewal", length)
-
-
-def _level_shift(sizes: Floats, counts: Floats) -> pl.Expr:
-    count = pl.lit(pl.Series(counts.astype(np.int64)))
-    earlier = pl.when(count > 1).then(pl.format(", the last of {}", count)).otherwise(pl.lit(""))
-    return pl.format("level shift: stepped by {} {}{}", _text("%+.3g", sizes), "shift", earlier)
-
-
-def _outliers(counts: Floats) -> pl.Expr:
-    count = pl.lit(pl.Series(counts.astype(np.int64)))
-    runs = pl.when(count > 1).then(pl.format("{} times", count))
-    last_run = pl.when(count > 1).then(pl.format("last {}", "outlier")).otherwise("outlier")
-    when = pl.concat_str(runs, last_run, separator=", ", ignore_nulls=True)
-    return pl.when(count > 0).then(pl.format("outlier left out {}", when).str.strip_chars_end())
-
-
-def _unconfirmed(probabilities: Floats) -> pl.Expr:
-    real = _text("%.0f%%", 100 * np.clip(1 - probabilities, 0.01, 0.99))
-    return pl.format("unconfirmed jump {}: the life gives it a {} chance of being real", "undecided", real)
-
-
-def count_notes(parts: Iterable[pl.DataFrame]) -> list[str]:
-    """A line that counts the notes in the parts of a table from `predict`, if it has any."""
-    counts, noted, units = Counter[str](), 0, 0
-    for part in parts:
-        notes = part["note"].drop_nulls()
-        counts.update(
-            {name: int(notes.str.contains(word, literal=True).sum()) for word, name in _COUNTED.items()}
-        )
-        noted, units = noted + len(notes), units + part.height
-    found = ", ".join(f"{count:,} with {name}" for name, count in counts.items() if count)
-    return [f"See the note on {noted:,} of the {units:,} units: {found}."] if found else []
+def unit_notes(known: Snapshot) -> tuple[pl.Series, list[str]]:
+    """A note for each unit, which is null for an ordinary one; and notes that count each kind."""
+    notes: dict[int, str] = {}
+    counts: list[str] = []
+    for what, times, wording in _findings(known):
+        if units := np.flatnonzero(~np.isnan(times)).tolist():
+            counts.append(Note(COUNTED, count=len(units), what=what))
+            for unit, when in zip(units, _moments(known.fleet, times), strict=True):
+                notes[unit] = (f"{notes[unit]}; " if unit in notes else "") + wording(unit, when)
+    column = pl.Series(dtype=pl.String).clear(len(known.fleet))
+    return column.scatter(list(notes), list(notes.values())) if notes else column, counts

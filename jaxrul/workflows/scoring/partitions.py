@@ -21,7 +21,7 @@ from ..tables.table import ROW, SAMPLE_ROWS, Block, scan
 from ..threads import map_in_order, share_the_gpu
 from .groups import refuse_groups
 from .measurement import reader_options
-from .table import predict
+from .predict import predict
 
 _PILES = 256
 

@@ -1,24 +1,48 @@
 """Checks of a question against its model and its fleet, before a `Scorer` is asked it."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...kernels.failure import Direction, check_choices, direction_sign
+from ...kernels.failure import Direction, Failure, Method, check_choices, direction_sign
 from ...kernels.processes import Process, heaviest, members_of
 from ...kernels.scoring.arguments import check_threshold_bound
 from ...kernels.scoring.limits import Limits
 from ...kernels.scoring.scorer import Scorer
 from ...kernels.scoring.state import ScorerState
 from ..arrays import Floats
-from ..data.direction import infer_direction
-from ..data.fleet import Fleet
+from ..data.direction import check_direction, infer_direction
+from ..data.fleet import Fleet, check_fleet
 from ..data.limits import is_band, is_share, unit_limits
 from ..data.observed import ends
 from ..errors import InputError
+from ..notes import Caution
+from ..progress import Progress, silent
+from .groups import with_group_rates
 from .lives import starting_levels
 from .measurement import check_measurement
+from .stresses import check_steady
+
+
+class Question(NamedTuple):
+    """What `predict` asks of every unit, besides its threshold. That function describes each field."""
+
+    failure: Failure = "first-passage"
+    method: Method = "accurate"
+    quantiles: Sequence[float] = (0.05, 0.5, 0.95)
+    horizon: Any = None
+    as_of: Any = None
+    at: Mapping[str, float] | None = None
+    cost_ratio: float | None = None
+    progress: Progress = silent
+
+    def check(self, threshold: Any) -> None:
+        check_question(self.failure, self.method, self.quantiles, self.horizon, threshold, self.cost_ratio)
+
+    def of_scorer(self) -> dict[str, Any]:
+        """Those that `Scorer` takes by name."""
+        return {name: getattr(self, name) for name in ("failure", "method", "horizon", "cost_ratio")}
 
 
 def check_model(model: Any, fleet: Fleet) -> None:
@@ -37,6 +61,19 @@ def check_model(model: Any, fleet: Fleet) -> None:
         raise InputError(
             "The model has a seasonal swing, so the readings need dates. Or fit with --season none."
         )
+
+
+def checked_fleet(model: Process, fleet: Fleet, direction: Direction | None) -> tuple[Fleet, list[str]]:
+    """The fleet as the model takes it, in its unit of time; and any notes on that."""
+    check_fleet(fleet)
+    fleet, notes = with_group_rates(model, fleet)
+    check_model(model, fleet)
+    check_direction(direction)
+    check_steady(model, fleet)
+    if model.time_unit is None and fleet.time_unit is not None:
+        kind = "The model has no time unit, so it is taken to be in {unit}. If not, set --time-unit."
+        notes.append(Caution(kind, unit=fleet.time_unit))
+    return fleet.in_time_unit(model.time_unit), notes
 
 
 def check_question(

@@ -4,86 +4,105 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
-import polars as pl
 
 from ...kernels.failure import Direction, direction_sign
 from ...kernels.processes import Process
+from ...kernels.scoring.anomalies import AnomalyRates
 from ...kernels.scoring.limits import Limits
-from ...kernels.scoring.scorer import Scorer
-from ...kernels.scoring.state import HYPOTHESES, OUTLIER, with_hypotheses
-from ..arrays import Floats, Indices
-from ..batching.chunks import some
+from ..arrays import Indices
+from ..batching.chunks import put, some
 from ..data.fleet import Fleet
 from ..data.limits import thresholds_before_fit, written
-from ..data.lives import every_life
-from ..data.observed import rows_of
-from ..preprocessing.pipeline import preprocess
-from .advancing import checked_fleet
+from ..data.lives import every_life, owners_of
+from ..data.observed import ends, rows_of
+from .crossings import Crossings, at_each_row
 from .filtering import Filtered, run_filter
-from .measurement import as_wear
-from .questions import limits_under, model_direction, scorer_for
-from .snapshot import Log, Snapshot
+from .questions import checked_fleet, limits_under, model_direction, scorer_for
+from .snapshot import Log, Snapshot, as_filtered, corners
 
 _READINGS = 100_000  # At a time, since each has a whole state.
 
 
+def lives_in_order(fleet: Fleet, thresholds: Any) -> Fleet:
+    """Each unit's earlier lives, and then its present one."""
+    lives = every_life(fleet, thresholds)
+    return lives.select(np.lexsort((np.arange(len(lives)) < len(fleet), owners_of(lives, fleet))))
+
+
 def reading_snapshots(
-    model: Process, fleet: Fleet, threshold: Any, direction: Direction | None, anomalies: Any
+    model: Process, fleet: Fleet, threshold: Any, direction: Direction | None, anomalies: bool | AnomalyRates
 ) -> Iterator[tuple[Snapshot, Limits]]:
-    """Some units' readings at a time, in order of unit and then of time, with the limits at each."""
-    fleet, _ = checked_fleet(model, fleet, direction)
-    if model.sensors is not None:
-        fleet, anomalies = as_wear(model, fleet)[1], False
+    """Some readings at a time, in order of unit and then of time, with the limits at each."""
+    fleet, notes = checked_fleet(model, fleet, direction)
     levels = thresholds_before_fit(fleet, threshold)
     direction = direction or model_direction(model, fleet, levels)
     stated = threshold if written(threshold) else None
-    lives = _in_order(every_life(fleet, None if stated else levels), fleet)
+    lives = lives_in_order(fleet, None if stated else levels)
     scorer = scorer_for(model, lives, direction=direction, anomalies=anomalies)
-    readings = preprocess(lives, model.usual_steps).readings if anomalies else lives
-    blocks = np.flatnonzero(np.diff(lives.offsets[:-1] // _READINGS)) + 1
-    for units in np.split(np.arange(len(lives)), blocks):
-        yield _snapshot(scorer, lives.select(units), readings.select(units), stated, direction)
+    log = Log.blank(len(lives), model)
+    undrawn = corners(scorer, lives, log)
+    readings = as_filtered(scorer, undrawn, log)[0]
+    values = np.full(len(lives.times), np.inf)  # The filter skips these, and so repeats its state.
+    values[rows_of(readings, lives)] = readings.values
+    readings = replace(lives, values=values, channels=readings.channels)
+    drawn = np.full(len(values), model.condition is None)
+    drawn[rows_of(undrawn, lives)] = False
+    owners = np.repeat(np.arange(len(lives)), lives.lengths)
+    starts = ends(lives, lives.values)[0]
 
+    carried = None
+    for rows in np.split(np.arange(len(owners)), range(_READINGS, len(owners), _READINGS)):
+        own = owners[rows]
+        stretch = _stretch(lives, rows, own)
+        before = scorer.init(len(stretch), stretch.origins)
+        crossings = Crossings.blank(len(rows))
+        if carried is not None and own[0] == owners[rows[0] - 1]:
+            put(before, np.zeros(1, np.int64), carried[0])
+            put(crossings, np.flatnonzero(own == own[0]), carried[1])
+        states = some(before, np.zeros(len(rows), np.int64))
+        run_filter(scorer, _stretch(readings, rows, own), before, history=states)
+        last = jax.tree.map(np.copy, some(states, slice(-1, None)))
+        each = _unit_for_each(stretch)
+        # Until the next row came, an interpolated one was its unit's last, and so counted as a reading.
+        if len(again := np.flatnonzero(drawn[rows])):
+            put(states, again, run_filter(scorer, each.select(again), some(states, again))[0])
 
-def _in_order(lives: Fleet, fleet: Fleet) -> Fleet:
-    """Each unit's earlier lives, and then its present one."""
-    owners = lives.units.replace_strict(fleet.units, range(len(fleet)), return_dtype=pl.Int64).to_numpy()
-    return lives.select(np.lexsort((np.arange(len(lives)) < len(fleet), owners)))
-
-
-def _snapshot(
-    scorer: Scorer, rows: Fleet, readings: Fleet, threshold: str | None, direction: Direction
-) -> tuple[Snapshot, Limits]:
-    """`readings` are the `rows` that preprocessing kept. Any other row has the state of the one before it."""
-    count, hypotheses = len(rows.times), 1 if scorer._rates is None else HYPOTHESES
-    before = with_hypotheses(scorer._unread(len(rows), rows.origins), hypotheses)
-    states = some(before, np.repeat(np.arange(len(rows)), readings.lengths))
-    found = run_filter(scorer, readings, before, history=states)[1]
-    kept = rows_of(readings, rows)
-    filtered = Filtered.of(some(states, np.searchsorted(kept, np.arange(count), "right") - 1))
-
-    owners = np.repeat(np.arange(len(rows)), rows.lengths)
-    each = replace(rows, offsets=np.zeros_like(rows.offsets), stress=None, seen=None).select(owners)
-    failed = None if each.failed is None else np.where(each.failed <= rows.times, each.failed, np.nan)
-    each = replace(each, offsets=np.arange(count + 1), times=rows.times, values=rows.values, failed=failed)
-    known = Snapshot(scorer.model, each, direction, filtered, Log.blank(count))
-    limits = limits_under(scorer.model, each, filtered.likeliest, threshold, direction)
-
-    outliers = np.zeros(count, bool)
-    outliers[kept[: len(found.events)]] = found.events == OUTLIER
-    births = rows_of(replace(rows, times=known.events.first_time), rows)
-    for column, side, limit in ((0, 1, limits.level), (2, -1, limits.opposite)):
-        if limit is not None:
+        filtered = Filtered.of(states)
+        limits = limits_under(model, each, filtered.likeliest, stated, direction)
+        crossings = crossings.of(limits)
+        log = Log.blank(len(rows), model)._replace(until=each.times, crossings=crossings)
+        known = Snapshot(model, each, direction, filtered, log, each.times * np.nan, tuple(notes))
+        for column, side in ((0, 1), (2, -1)):
+            record = some(crossings, (..., column))
             sign = side * direction_sign(direction)
-            known.log.limits[:, column] = limit
-            known.log.crossed[:, column] = _crossings(rows, births, outliers, sign, limit)
-    return known, limits
+            record.first[:], record.since[:] = at_each_row(
+                record, stretch, sign, starts[own], known.events.first_time
+            )
+        carried = last, some(crossings, slice(-1, None))
+        yield known, limits
 
 
-def _crossings(rows: Fleet, births: Indices, outliers: Any, sign: int, limit: Floats) -> Floats:
-    """For each row, the time of the first crossing so far in the life that began at the row `births`."""
-    far = sign * rows.values >= sign * (2 * limit - rows.values[births])
-    past = np.append(np.flatnonzero((sign * rows.values >= sign * limit) & ~(outliers & far)), len(limit))
-    first = past[np.searchsorted(past, births)]
-    return np.where(first <= np.arange(len(limit)), rows.times.take(first, mode="clip"), np.nan)
+def _stretch(fleet: Fleet, rows: Indices, owners: Indices) -> Fleet:
+    """These consecutive readings, with only the units that they are of."""
+    units, heads = np.unique(owners, return_index=True)
+    bare = replace(fleet, offsets=np.zeros_like(fleet.offsets)).select(units)
+    offsets = np.append(heads, len(rows))
+    return replace(bare, offsets=offsets, times=fleet.times[rows], values=fleet.values[rows])
+
+
+def _unit_for_each(fleet: Fleet) -> Fleet:
+    """A unit for each reading, with what was known of its stress and its failure by then."""
+    bare = replace(
+        fleet, offsets=np.zeros_like(fleet.offsets), stress=None, channels=None, seen=None, aside=None
+    )
+    each = bare.select(np.repeat(np.arange(len(fleet)), fleet.lengths))
+    return replace(
+        each,
+        offsets=np.arange(len(each) + 1),
+        times=fleet.times,
+        values=fleet.values,
+        failed=None if each.failed is None else np.where(each.failed <= fleet.times, each.failed, np.nan),
+        covariates=fleet._covariates_at_readings(),
+    )

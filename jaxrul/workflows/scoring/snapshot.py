@@ -1,55 +1,71 @@
-"""What is known of a fleet at one moment: enough to forecast it, though not to go on filtering."""
+"""The one way from readings to what is known of a fleet. It goes on from any that a state has settled."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...kernels.failure import Direction
+from ...kernels.failure import Direction, direction_sign
 from ...kernels.processes import Process
-from ...kernels.processes.measurement import Sensors
+from ...kernels.scoring.anomalies import AnomalyRates
 from ...kernels.scoring.limits import Limits
+from ...kernels.scoring.scorer import Scorer
 from ...kernels.scoring.scores import Scores
-from ...kernels.scoring.state import OUTLIER, Events, ScorerState, posterior
-from ..arrays import Floats
-from ..batching.chunks import some
+from ...kernels.scoring.state import Events, ScorerState
+from ..arrays import Floats, Indices
+from ..batching.backend import double_precision
+from ..batching.chunks import put, some
 from ..data.fleet import Fleet
-from ..data.observed import ends
+from ..data.limits import is_share, rough_starts, thresholds_before_fit
+from ..data.lives import owners_of
+from ..data.observed import ends, last_readings
 from ..errors import InputError
-from ..preprocessing.forward_fill import Repeats
-from ..preprocessing.sensors import memory_size
+from ..notes import Caution, Note
+from ..preprocessing.forward_fill import Repeats, without_repeats
+from ..preprocessing.interpolation import without_interpolated
+from ..preprocessing.sensors import fused, memory_size
 from ..progress import Progress, silent
-from .filtering import Filtered
-from .lives import score
-from .questions import scorer_for
+from .crossings import Crossings, with_readings
+from .filtering import Filtered, filter_histories
+from .lives import score, starting_levels
+from .questions import checked_fleet, model_direction, scorer_for
 
 FAILED = {"quantiles": 0.0, "p_failed": 1.0, "p_never": 0.0, "p_horizon": 1.0, "replace_in": 0.0}
 NEVER = {"quantiles": np.inf, "p_failed": 0.0, "p_never": 1.0, "p_horizon": 0.0}
 
 
 class Log(NamedTuple):
-    """What each unit's rows have shown that is no part of its filter. NaN is none."""
+    """What each unit's settled readings have shown that is no part of its filter. NaN is none."""
 
+    until: Floats  # The age of the last of them.
     repeats: Repeats
-    gap: Floats  # The time between its last two rows.
-    seen: Floats  # The time of its last row that a quality flag marks as bad.
-    crossed: Floats  # (unit, 3): the time of the first reading past each of
-    limits: Floats  # the latest threshold, the one before it, and the opposite limit of a band.
+    crossings: Crossings
     sensors: Floats  # (unit, number): the memory of a health index.
 
     @staticmethod
-    def blank(count: int, sensors: Sensors | None = None) -> "Log":
-        memory = np.full((count, memory_size(sensors)), np.nan)
-        (gap, seen), (crossed, limits) = np.full((2, count), np.nan), np.full((2, count, 3), np.nan)
-        return Log(Repeats.blank(count), gap, seen, crossed, limits, memory)
+    def blank(count: int, model: Process) -> "Log":
+        memory = np.full((count, memory_size(model.sensors)), np.nan)
+        return Log(np.full(count, np.nan), Repeats.blank(count), Crossings.blank(count), memory)
+
+
+class Settled(NamedTuple):
+    """What is kept of the readings that are never filtered again, for the units that have such."""
+
+    units: Indices  # In ascending order.
+    state: ScorerState
+    log: Log
 
 
 class Snapshot(NamedTuple):
+    """A fleet at its last readings: enough to forecast it."""
+
     model: Process
-    fleet: Fleet  # The units, each with only its last row.
+    fleet: Fleet
     direction: Direction
     filtered: Filtered
     log: Log
+    stuck: Floats  # The time of each unit's last row from a stuck sensor.
     notes: tuple[str, ...] = ()
 
     @property
@@ -58,27 +74,48 @@ class Snapshot(NamedTuple):
         return some(self.filtered.likeliest.hypotheses.events, (slice(None), 0))
 
     @property
+    def states(self) -> tuple[Any, ...]:
+        """A NumPy `State` for each member of the model, under each unit's likeliest hypothesis."""
+        return some(self.filtered.likeliest.hypotheses.members, (slice(None), 0))
+
+    @property
+    def starts(self) -> Floats:
+        """The starting level of each unit's present life."""
+        scorer = scorer_for(self.model, self.fleet, direction=self.direction)
+        return starting_levels(scorer, self.filtered.likeliest)
+
+    @property
     def failures(self) -> Floats:
         """The time at which each unit's present life is recorded to have ended, or NaN."""
         if self.fleet.failed is None:
             return np.full(len(self.fleet), np.nan)
         return np.where(self.fleet.failed > self.events.birth, self.fleet.failed, np.nan)
 
-    def undecided(self) -> tuple[Floats, Floats]:
-        """Since when each unit's last readings may be outliers, or NaN; and the probability that they are."""
-        found = np.full((2, len(self.fleet)), np.nan)
-        if len(self.filtered.contested):
-            found[:, self.filtered.contested] = undecided(self.filtered.rivals)
-        return found[0], found[1]
+    def select(self, units: Any) -> "Snapshot":
+        """Some of the units, by position."""
+        log, stuck = some((self.log, self.stuck), units)
+        return self._replace(
+            fleet=self.fleet.select(units), filtered=self.filtered.select(units), log=log, stuck=stuck
+        )
 
     def now(self, as_of: Any = None) -> Floats:
         """The time from which each unit's life runs: that of its last row, or this date or age."""
-        last = ends(self.fleet, self.fleet.times)[1]
-        now = np.fmax(last, self.log.seen) if as_of is None else self.fleet.age_at(as_of)
+        last = last_readings(self.fleet)[0]
+        now = last if self.fleet.seen is None else np.fmax(last, self.fleet.seen)
+        now = now if as_of is None else self.fleet.age_at(as_of)
         if np.any(early := now < last):
             unit = self.fleet.units[int(np.argmax(early))]
             raise InputError(f"The state has readings of unit {unit} from after {as_of}.")
         return np.where(np.isnan(last), np.nan, now)
+
+    def crossings(self, limits: Limits | None, until: Floats | None = None) -> Crossings:
+        """The record of crossings with these as its latest limits: by now, or by an age for each unit."""
+        before = self.log.crossings if limits is None else self.log.crossings.of(limits)
+        starts = ends(self.fleet, self.fleet.values)[0]
+        rows = between(self.fleet, self.log.until, until)
+        begun = self.events.first_time
+        begun = begun if until is None else np.where(begun > until, -np.inf, begun)
+        return with_readings(before, rows, direction_sign(self.direction), starts, begun)
 
     def scores(
         self,
@@ -113,8 +150,94 @@ def as_certain(scores: Scores, marked: Any, values: dict[str, float]) -> Scores:
     return scores
 
 
-def undecided(state: ScorerState) -> tuple[Floats, Floats]:
-    """As `Snapshot.undecided`, from a state with every hypothesis."""
-    probability = np.asarray(posterior(state))[:, OUTLIER]
-    since = np.where(probability > 0, state.hypotheses.events.outlier_time[:, OUTLIER], np.nan)
-    return since, probability
+def between(fleet: Fleet, after: Floats, until: Floats | None = None) -> Fleet:
+    """Each unit's readings after one age, and at or before another. NaN is before every reading."""
+    if until is None and np.isnan(after).all():
+        return fleet
+    kept = ~(fleet.times <= np.repeat(after, fleet.lengths))
+    return fleet.where(kept if until is None else kept & (fleet.times <= np.repeat(until, fleet.lengths)))
+
+
+def corners(scorer: Scorer, fleet: Fleet, log: Log) -> Fleet:
+    """The readings that are not settled, less any that an export interpolated between others."""
+    usual = scorer.model.usual_steps
+    if scorer._rates is not None and usual is not None and usual.interpolated is not None:
+        fleet = between(fleet, np.nextafter(log.until, -np.inf))  # The first line starts at the last settled.
+        fleet = without_interpolated(fleet, usual.interpolated)
+    return between(fleet, log.until)
+
+
+def as_filtered(scorer: Scorer, fleet: Fleet, log: Log) -> tuple[Fleet, Log]:
+    """Readings as the filter takes them, with sensors fused and no repeats; and the log after them."""
+    model = scorer.model
+    if model.sensors is not None and fleet.channels is not None:
+        fleet, memory = fused(model.sensors, replace(fleet, earlier=None), log.sensors)
+        log = log._replace(sensors=memory)
+    fleet, repeats = without_repeats(fleet, None if scorer._rates is None else model.usual_steps, log.repeats)
+    return fleet, log._replace(repeats=repeats)
+
+
+@double_precision()
+def snapshot_of(
+    model: Process,
+    fleet: Fleet,
+    threshold: Any = None,
+    direction: Direction | None = None,
+    anomalies: bool | AnomalyRates = True,
+    progress: Progress = silent,
+    settled: Settled | None = None,
+    opening: bool = True,
+) -> Snapshot:
+    """Filter a fleet's readings: all of them, or those after the ones that are `settled`.
+
+    Without `opening`, a life's first readings are kept only if the threshold is a share of their level.
+    """
+    fleet, notes = checked_fleet(model, fleet, direction)
+    direction = direction or model_direction(model, fleet, thresholds_before_fit(fleet, threshold))
+    scorer = scorer_for(model, fleet, direction=direction, anomalies=anomalies)
+    log = Log.blank(len(fleet), model)
+    if settled is not None:
+        put(log, settled.units, settled.log)
+    rows = corners(scorer, fleet, log)
+    if drawn := len(between(fleet, log.until).times) - len(rows.times):
+        notes.append(Note("Left out {count:row} on straight lines between others.", count=drawn))
+    rows, after = as_filtered(scorer, rows, log)
+    before = settled and (settled.units, settled.state)
+    filtered = filter_histories(scorer, rows, opening or is_share(threshold), progress, before)[0]
+    _note_earlier_lives(fleet, filtered.likeliest.hypotheses.events)
+    notes += _wrong_way(fleet, threshold, direction) if model.sensors is None else []
+    return Snapshot(model, fleet, direction, filtered, log, after.repeats.stuck, tuple(notes))
+
+
+def _note_earlier_lives(fleet: Fleet, events: Events) -> None:
+    """Record the renewals that the rows showed, unless the filter found a later one."""
+    if fleet.earlier is not None:
+        units = owners_of(fleet.earlier, fleet)
+        unnoticed = events.renewals[units, 0] == 0
+        events.former_life[units[unnoticed], 0] = last_readings(fleet.earlier)[0][unnoticed]
+        events.renewals[units[unnoticed]] = 1
+
+
+def _wrong_way(fleet: Fleet, threshold: Any, direction: Direction) -> list[str]:
+    """Notes on units that start past their threshold."""
+    if len(fleet) < 2 or fleet.lengths.min() < 2 or is_share(threshold):
+        return []
+    if (levels := thresholds_before_fit(fleet, threshold)) is None:
+        return []
+    sign = direction_sign(direction)
+    first, last = sign * ends(fleet, fleet.values)
+    if np.all(first >= sign * levels):
+        return [
+            Caution(
+                "Every unit starts past the threshold. Check it, and that wear goes {way}.", way=direction
+            )
+        ]
+    if threshold is not None:
+        return []
+    start = sign * rough_starts(fleet)
+    contrary = fleet.units.filter((start > last) & (start > sign * levels)).to_list()
+    kind = (
+        "Unit {units:names} starts past its threshold and moves toward it. Wear goes {way} for the whole "
+        "fleet, so it counts as failed. If it wears the other way, score it apart."
+    )
+    return [Caution(kind, units=contrary, way=direction)] if contrary else []

@@ -71,7 +71,8 @@ def check_steady(model: Process, fleet: Fleet) -> None:
     if model.exposure is None and (names := changing(replace(fleet, earlier=None), model.covariates)):
         raise InputError(
             f"The covariate {names[0]!r} changes within a unit, but the model was fitted on units that each "
-            "kept one value. Fit it on readings that include such changes."
+            "kept one value. Fit it on readings that include such changes, or if the unit was replaced, give "
+            "--restart (in Python, restart=)."
         )
 
 

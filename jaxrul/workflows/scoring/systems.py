@@ -1,26 +1,35 @@
-"""Systems that fail with their first part: their scores, and their rows of the table."""
+"""Systems that fail with their first part, and their rows of the table. A unit's measures are such parts."""
 
-import warnings
-from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
 from ...kernels.scoring.limits import Limits
-from ...kernels.scoring.scores import Scores
-from ..arrays import Floats, Indices
+from ..arrays import Floats, Indices, Mask
 from ..data.fleet import Fleet
 from ..errors import InputError
 from ..fitting.line import NO_INTERVAL
+from ..notes import Caution, merged
 from ..tables import clock
 from ..tables.labels import natural_order
-from .competing import FirstFailures, first_failures
+from .competing import first_failures
 from .part_lives import Parts
+from .questions import Question
 from .snapshot import Snapshot
+from .table import Answer, table_of
 
 _STALE = 0.2  # A part gets a note if it has gone unread for this share of its system's age.
 _MOST_NOTES = 5
+
+
+class PartFleet(NamedTuple):
+    """Parts that share a model."""
+
+    known: Snapshot
+    limits: Limits
+    owners: Indices  # Each one's system.
+    names: pl.Series  # What each is called as a cause.
 
 
 def refuse_systems(fleet: Fleet, task: str) -> None:
@@ -30,102 +39,98 @@ def refuse_systems(fleet: Fleet, task: str) -> None:
         )
 
 
-def _systems(fleet: Fleet) -> tuple[pl.Series, Indices]:
-    """The systems' labels in natural order, as integers if they all are; and each part's system."""
-    labels = fleet.labels["system"]
-    runs = labels.rle().struct.unnest()  # A system's parts are mostly together.
-    labels, whole = runs["value"], runs["value"].cast(pl.Int64, strict=False)
-    names, owners = natural_order(whole if whole.cast(pl.String).eq_missing(labels).all() else labels)
-    return names, owners.astype(np.int64).repeat(runs["len"].to_numpy())
-
-
-def system_now(known: Snapshot, now: Floats) -> Floats:
-    """Each part's time at the latest of these times in its system."""
-    fleet, events, instants = known.fleet, known.events, now
-    names, owners = _systems(fleet)
-    if fleet.origins is not None and fleet.time_unit is not None:
-        instants = now + clock.to_ages(fleet.origins - fleet.origins.min(), fleet.time_unit)
-    else:  # A meter that has restarted is no longer the system's clock.
-        instants = np.where((events.renewals > 0) & (events.birth == 0), np.nan, now)
-    return now + np.nan_to_num(_greatest(instants, owners, len(names))[owners] - instants)
-
-
-def system_scores(
-    known: Snapshot, limits: Limits, now: Floats, quantiles: Sequence[float], horizon: Any, **question: Any
-) -> tuple[Scores, Floats]:
-    """Each part's scores with its system's life in place of its own, and its chance of failing first."""
-    progress = question.pop("progress")
-    if question.pop("cost_ratio") is not None:
+def systems_table(known: Snapshot, limits: Limits, question: Question) -> Answer:
+    """A row for each system of a fleet that was read with `system`."""
+    if question.cost_ratio is not None:
         raise InputError("A time to replace is for one part. Give --cost-ratio or --system, not both.")
-    if known.model.basis is not None:
-        raise InputError(f"{NO_INTERVAL}, and which part fails first depends on the scatter.")
-    (names, owners), dependence = _systems(known.fleet), known.model.dependence
-    if dependence is None and len(names) < len(owners):
-        warnings.warn(
+    fleet = known.fleet
+    runs = fleet.labels["system"].rle().struct.unnest()  # A system's parts are mostly together.
+    whole = runs["value"].cast(pl.Int64, strict=False)
+    systems, owners = natural_order(
+        whole if whole.cast(pl.String).eq_missing(runs["value"]).all() else runs["value"]
+    )
+    owners = owners.astype(np.int64).repeat(runs["len"].to_numpy())
+    dependence = known.model.dependence
+    if dependence is None and len(systems) < len(owners):
+        caution = Caution(
             "The model was not fitted to systems, so their parts are taken to wear independently. To "
-            "measure that, fit with --system (in Python, read the fleet with system=).",
-            stacklevel=6,
+            "measure that, fit with --system (in Python, read the fleet with system=)."
         )
-    unread = np.isnan(now)
-    unread &= np.bincount(owners, ~unread)[owners] > 0
-    parts = Parts.of(known, limits, now, owners, unread, horizon=horizon, **question)
-    correlation = 0.0 if dependence is None else float(dependence.correlation)
-    (scores,), first = first_failures([parts], quantiles, correlation, progress)
-    return with_first_life(scores, first, owners), first.p_cause
-
-
-def with_first_life(scores: Scores, first: FirstFailures, owners: Indices) -> Scores:
-    """Parts' scores, with the lives of their systems, which are at these positions."""
-    return scores._replace(
-        quantiles=first.quantiles[owners],
-        p_failed=first.p_failed[owners],
-        p_never=first.p_never[owners],
-        p_horizon=None if first.p_horizon is None else first.p_horizon[owners],
+        known = known._replace(notes=(*known.notes, caution))
+    parts = PartFleet(known, limits, owners, fleet.labels.get("part", fleet.units))
+    return first_table(
+        [parts], systems, 0.0 if dependence is None else float(dependence.correlation), question
     )
 
 
-def system_rows(table: pl.DataFrame, known: Snapshot, now: Floats, p_cause: Floats) -> pl.DataFrame:
-    """A row for each system, from a table of its parts that has `system_scores`."""
-    names, owners = _systems(known.fleet)
-    parts = known.fleet.labels.get("part", known.fleet.units)
-    return first_rows(table, names, owners, parts, now - known.now(), p_cause)
+def clock_offsets(fleets: list[Fleet]) -> list[Floats]:
+    """What takes each unit's ages to a clock that all share."""
+    origins = [fleet.origins for fleet in fleets if fleet.origins is not None]
+    if (time_unit := fleets[0].time_unit) is None or not origins:
+        return [np.zeros(len(fleet)) for fleet in fleets]
+    earliest = min(own.min() for own in origins)
+    return [clock.to_ages(own - earliest, time_unit) for own in origins]
 
 
-def first_rows(
-    table: pl.DataFrame, names: pl.Series, owners: Indices, parts: pl.Series, waits: Floats, p_cause: Floats
-) -> pl.DataFrame:
-    """The row of each system's likeliest cause, with the system's age, first crossing and notes.
+def first_table(
+    fleets: list[PartFleet], systems: pl.Series, correlation: float, question: Question
+) -> Answer:
+    """The row of each system's likeliest cause, with the system's life, age, first crossing and notes.
 
-    Args:
-        table: A row for each part, with its system's life.
-        names: The systems' labels.
-        owners: Each part's position among them.
-        parts: What each part is called as a cause.
-        waits: The time since each part was read.
-        p_cause: Each part's chance of failing first.
+    Lives run from the latest reading of any of a system's parts.
     """
+    if any(one.known.model.basis is not None for one in fleets):
+        raise InputError(f"{NO_INTERVAL}, and which part fails first depends on the scatter.")
+    owners = np.concatenate([one.owners for one in fleets])
+    edges = np.cumsum([len(one.owners) for one in fleets])[:-1]
+    now = np.concatenate([one.known.now(question.as_of) for one in fleets])
+    instants = now + np.concatenate(clock_offsets([one.known.fleet for one in fleets]))
+    if len(fleets) == 1 and fleets[0].known.fleet.origins is None:
+        events = fleets[0].known.events  # A part's meter that has restarted is no longer the system's clock.
+        instants[(events.renewals > 0) & (events.birth == 0)] = np.nan
+    now = now + np.nan_to_num(_greatest(instants, owners, len(systems))[owners] - instants)
+    unread = np.isnan(now) & (np.bincount(owners, ~np.isnan(now))[owners] > 0)
+
+    asked = {"failure": question.failure, "method": question.method, "horizon": question.horizon}
+    nows = np.split(now, edges)
+    parts = [
+        Parts.of(one.known, one.limits, own, one.owners, blank, **asked)
+        for one, own, blank in zip(fleets, nows, np.split(unread, edges), strict=True)
+    ]
+    each, first = first_failures(parts, question.quantiles, correlation, question.progress)
+    unscored = np.isnan(first.p_cause)
+    answers = []
+    for one, own, scores, blank in zip(fleets, nows, each, np.split(unscored, edges), strict=True):
+        lives = first._asdict().items()
+        scores = scores._replace(
+            **{name: life[one.owners] for name, life in lives if name != "p_cause" and life is not None}
+        )
+        answers.append(table_of(one.known, one.limits, own, scores, question, unscored=blank))
+    table = pl.concat([one.table.drop("unit") for one in answers], how="diagonal_relaxed")
+    table = table.select(pl.exclude("note"), "note") if len(fleets) > 1 else table
+    names = pl.concat([one.names for one in fleets])
+    waits = now - np.concatenate([one.known.now() for one in fleets])
+
     time, crossed = (table[name].cast(pl.Float64).to_numpy() for name in ("time", "first_crossed"))
-    age, ago = _greatest(time, owners, len(names)), time - crossed
+    age = _greatest(time, owners, len(systems))
     # Of parts that have all failed, the cause is the one that crossed first.
-    chosen = _best(owners, len(names), [p_cause.round(6), ago, 1.0 * ~np.isnan(waits)])
+    chosen = _best(owners, len(systems), [first.p_cause.round(6), time - crossed, 1.0 * ~np.isnan(waits)])
     whole = {
         "time": age,
-        "first_crossed": age - _greatest(ago, owners, len(names)),
-        "p_cause": p_cause[chosen],
+        "first_crossed": age - _greatest(time - crossed, owners, len(systems)),
+        "p_cause": first.p_cause[chosen],
     }
-    rows = table[chosen].with_columns(
-        cause=parts.gather(chosen), **pl.DataFrame(whole, nan_to_null=True).to_dict(), unit=names
-    )
+    rows = table[chosen].insert_column(0, systems.rename("unit"))
+    rows = rows.with_columns(cause=names.gather(chosen), **pl.DataFrame(whole, nan_to_null=True).to_dict())
     if "first_crossed_date" in table:
-        dates = (
-            table.group_by(system=pl.Series(owners)).agg(pl.col("first_crossed_date").min()).sort("system")
-        )
+        dates = table.group_by(system=pl.Series(owners)).agg(pl.min("first_crossed_date")).sort("system")
         rows = rows.with_columns(dates["first_crossed_date"])
-    return rows.with_columns(
-        note=_notes(table["note"], parts, owners, age, waits, np.isnan(p_cause)),
+    rows = rows.with_columns(
+        note=_notes(table["note"], names, owners, age, waits, unscored),
         cause=pl.when(pl.col("p_cause") > 0).then("cause"),
         p_cause=pl.when(pl.col("p_failed").is_not_null()).then("p_cause"),
     )
+    return Answer(rows, merged(note for one in answers for note in one.notes))
 
 
 def _greatest(values: Floats, owners: Indices, count: int) -> Floats:
@@ -145,7 +150,7 @@ def _best(owners: Indices, count: int, keys: list[Floats]) -> Indices:
 
 
 def _notes(
-    notes: pl.Series, parts: pl.Series, owners: Indices, ages: Floats, waits: Floats, unscored: Any
+    notes: pl.Series, parts: pl.Series, owners: Indices, ages: Floats, waits: Floats, unscored: Mask
 ) -> pl.Series:
     """Each system's note, which joins its parts' and names those that are unread, stale or `unscored`."""
     stale = waits + _greatest(-waits, owners, len(ages))[owners] > _STALE * ages[owners]

@@ -16,8 +16,7 @@ from ..data.observed import ends
 from ..errors import InputError
 from ..fitting.failure_levels import censored_clusters, censored_normal
 from ..notes import Note
-from ..scoring.advancing import advance
-from ..scoring.fleet_state import FleetState
+from ..scoring.snapshot import Snapshot, snapshot_of
 from ..scoring.stresses import exposure_ages
 
 _LEVEL = (
@@ -52,11 +51,11 @@ def _level_at(member: Process, state: State, ages: Numbers) -> tuple[Array, Arra
     return member.reading(later), ((high - low) / 2) ** 2
 
 
-def _levels(state: FleetState, ages: Floats) -> tuple[Floats, Floats]:
+def _levels(state: Snapshot, ages: Floats) -> tuple[Floats, Floats]:
     """The mean and the variance of each unit's level at an age, in the user's units."""
-    count = len(state)
+    count = len(state.fleet)
     members = bare(state.model).components
-    ages = exposure_ages(state.model, state._snapshot().filtered.likeliest, ages, {})
+    ages = exposure_ages(state.model, state.filtered.likeliest, ages, {})
 
     def work(units: Indices, rows: int) -> list[tuple[Array, Array]]:
         pairs = zip(members, state.states, strict=True)
@@ -80,7 +79,7 @@ def _predictive(sd: float, blur: float, count: float) -> float:
 def learn_limit(model: Process, fleet: Fleet, anomalies: bool) -> tuple[LearntLimit, list[str]]:
     """The limit and notes on it, from lives whose readings end at their failure if they have had one."""
     assert fleet.failed is not None
-    state = advance(model, fleet, anomalies=anomalies)
+    state = snapshot_of(model, fleet, anomalies=anomalies)
     sign = direction_sign(model.direction)
     levels, variances = _levels(state, np.fmax(fleet.failed, ends(fleet, fleet.times)[1]))
     usable = np.isfinite(levels)

@@ -53,6 +53,12 @@ def arrange(rows: Rows, renewals: bool = True) -> Arranged:
     defaults = {"file": pl.lit(1, pl.UInt32), "life": pl.lit(0, pl.Int32), "aside": pl.lit(0, pl.Int8)}
     cells = cells.with_columns(**{name: one for name, one in defaults.items() if name not in cells})
     cells = cells.with_row_index("row").drop_nulls("unit")
+    if "slot" in cells:  # A batch goes on with each unit's latest life in a state.
+        cells = cells.with_columns(pl.col("life").fill_null(pl.col("life").max().over("unit")))
+        start = pl.col("forgotten").max().over("unit", "life")
+        end = _time.filter(pl.col("slot").is_not_null()).max().over("unit", "life")
+        unchecked = _time.is_between(start, end).fill_null(False)
+        cells = cells.with_columns(pl.col("life", "aside").fill_null(0), unchecked=unchecked)
     untimed = cells.filter(_time.is_null())
     cells = grouped(cells.drop_nulls("time"), "unit")
     if len(steps_back(cells["unit"].to_numpy(), cells["time"].to_numpy())) or cells["life"].max():
@@ -136,8 +142,8 @@ def _with_readings(found: Arranged) -> Arranged:
         far = pl.col("row").is_in(readings["row"][rows].implode())
         aside = pl.when(far).then(int(Aside.AHEAD)).otherwise("aside").cast(pl.Int8)
         cells = cells.with_columns(aside=aside, reading=pl.col("reading") & ~far)
-    for reason, kind in _ASIDE.items():
-        if len(owners := cells["owner"].filter(cells["aside"] == int(reason))):
+    for reason, kind in _ASIDE.items() if cells["aside"].max() else ():
+        if len(owners := cells.filter(_value.is_not_null(), aside=int(reason))["owner"]):
             notes.append(Caution(kind, count=len(owners), units=found.labels_of(owners)))
     return replace(found, cells=cells, notes=tuple(notes))
 

@@ -77,7 +77,11 @@ def assemble(found: Arranged, repeats: str | None = None) -> dict[str, Any]:
         each["seen"] = np.full(len(lives), np.nan)
         np.fmax.at(each["seen"], bad["owner"].to_numpy(), ages(bad["owner"], bad["time"]))
     if found.cells["aside"].max():
-        aside = found.cells.filter(pl.col("aside").is_between(1, int(Aside.LATE)))
+        aside = found.cells.filter(pl.col("aside").is_between(1, int(Aside.LATE))).drop_nulls("value")
+        # One row at a young age is far more often an old one, corrected, than a new part's first.
+        aside = aside.filter(
+            (pl.col("aside") != int(Aside.RESTART)) | (_time.n_unique().over("owner", "aside") > 1)
+        )
         each["aside"] = np.zeros(len(lives), np.int8)
         np.bitwise_or.at(each["aside"], aside["owner"].to_numpy(), aside["aside"].to_numpy())
     covariates = {}
@@ -103,6 +107,7 @@ def assemble(found: Arranged, repeats: str | None = None) -> dict[str, Any]:
             "values": values[edges[0] : edges[-1]],
             "time_unit": time_unit,
             "covariates": {name: column[picked] for name, column in covariates.items()},
+            "decided": rows.decided,
             "time_zone": rows.time_zone,
             "whole_days": rows.whole_days,
             "installed": "installed" in found.cells,
@@ -192,7 +197,13 @@ def _starts(found: Arranged, readings: pl.DataFrame, offsets: Indices) -> pl.Ser
         starts = records.stated(found, "origin").fill_null(starts)
     if "installed" in found.cells:
         installed = records.stated(found, "start")
-        records.lent(found, "installed", installed)
+        records.lent(
+            found,
+            "installed",
+            installed
+            if "origin" not in found.cells
+            else installed.fill_null(records.stated(found, "origin")),
+        )
         refuse_installations(found)
         starts = installed.fill_null(starts)
     return starts

@@ -43,6 +43,7 @@ def with_lives(cells: pl.DataFrame, restarts: bool) -> pl.DataFrame:
         _restart(cells, fresh[aside[fresh] == 0], life, aside)
     copies = np.flatnonzero(original >= 0)
     life[copies] = life[original[copies]]
+    aside[copies[aside[original[copies]] == Aside.RESTART]] = Aside.RESTART
     return cells.with_columns(life=life, aside=aside, copy=original >= 0)
 
 
@@ -52,7 +53,9 @@ def _originals(cells: pl.DataFrame, units: Indices) -> Indices:
     if not len(units):
         return found
     time = pl.col("time")
-    rows = cells.select("unit", "time", "value", "file", "life").with_row_index("at")
+    rows = cells.select(
+        "unit", "time", "value", "file", "life", number=_number(cells).is_not_null()
+    ).with_row_index("at")
     rows = rows.filter(pl.col("unit").is_in(pl.Series(units, dtype=pl.Int32).implode()))
     begins = (pl.col("unit").diff() != 0) | (pl.col("file").diff() != 0) | (time < time.shift())
     rows = rows.with_columns(run=begins.fill_null(True).cum_sum()).with_columns(
@@ -62,16 +65,27 @@ def _originals(cells: pl.DataFrame, units: Indices) -> Indices:
         opens=(time == time.min().over("unit"))
         & ((pl.col("unit").diff(-1) == 0) | (pl.len().over("unit", "life") == 1)).fill_null(False),
     )
-    repeated = rows.filter(pl.col("first_run") < pl.col("run"), pl.col("file") > 0)
+    # Gaps and bounds are alike in any two lives, so they count only in a run that has nothing else.
+    rows = rows.with_columns(telling=pl.col("number") | ~pl.col("number").any().over("run"))
+    repeated = rows.filter("telling", pl.col("first_run") < pl.col("run"), pl.col("file") > 0)
     homes = repeated.group_by("run").agg(original=pl.last("first_at"), home=pl.last("first_run"))
     homes = homes.join(rows.select(home="run", until="end").unique(), on="home")
-    stretches = rows.join(homes, on="run").filter(time <= pl.col("until"))
-    shared = stretches.join(rows.select("time", home="run"), on=["home", "time"], how="semi")
+    stretches = rows.join(homes, on="run")
+    last_repeat = time.filter(pl.col("first_run") < pl.col("run")).max().over("run")
+    stretches = stretches.filter(time <= pl.max_horizontal("until", last_repeat))
+    shared = stretches.filter("telling").join(
+        rows.select("time", home="run"), on=["home", "time"], how="semi"
+    )
     alike = shared.group_by("run").agg(pl.all("opens"), share=(pl.col("first_run") < pl.col("run")).mean())
     alike = alike.filter(pl.col("share") >= _ALIKE, ~pl.col("opens"))
     copies = stretches.join(alike, on="run", how="semi")
     found[copies["at"].to_numpy()] = copies["original"].to_numpy()
     return found
+
+
+def _number(cells: pl.DataFrame) -> pl.Expr:
+    """The value, unless it is only a bound."""
+    return pl.when(~pl.col("bound").fill_null(False)).then("value") if "bound" in cells else pl.col("value")
 
 
 class _Run(NamedTuple):
@@ -85,7 +99,7 @@ def _restart(cells: pl.DataFrame, rows: Indices, life: NDArray[Any], aside: NDAr
     """Write a new `life` wherever a unit's age and its wear both start again among these rows."""
     units = cells["unit"].to_numpy()
     times = cells["time"].to_numpy()
-    values = cells["value"].to_numpy()
+    values = cells.select(_number(cells)).to_series().to_numpy()
     present = life[np.searchsorted(units, units[rows], "right") - 1]
     rows = rows[life[rows] == present]
     back = steps_back(units[rows], times[rows])
@@ -130,7 +144,7 @@ def _restart(cells: pl.DataFrame, rows: Indices, life: NDArray[Any], aside: NDAr
         return
     for own, births in renewed:
         # Rows that were set aside or are of an earlier life go by their place, too.
-        span = np.arange(births[0], np.searchsorted(units, units[own[0]], "right"))
+        span = np.arange(births[0], int(np.searchsorted(units, units[own[0]], "right")))
         life[span] += np.searchsorted(births, span, "right").astype(life.dtype)
 
 
@@ -145,35 +159,30 @@ def _scatter(values: Floats) -> float:
     return float(np.median(np.abs(np.diff(values, 2)))) / 1.65
 
 
-def _looks_new(old: _Run, new: _Run) -> bool:
-    """Whether `new` begins near the level at which `old` began, or just where it ended."""
-    if len(old.times) < _OLD_READINGS or not len(new.times):
-        return False
-    fresh = np.median(old.values[:_NEW_READINGS])
-    wear = np.median(old.values[-_NEW_READINGS:]) - fresh
-    # Only the meter was changed. The readings still cannot be sorted in among the old ones.
-    goes_on = _FAR * max(_scatter(old.values), abs(new.values[0] - old.values[-1])) < abs(wear)
-    return bool(wear and (goes_on or -1.5 < (np.median(new.values[:_NEW_READINGS]) - fresh) / wear < 0.5))
-
-
 def _may_start_again(old: _Run, new: _Run) -> bool:
     """Whether `new` is too short to tell, and neither the old first row nor what fills a gap in `old`."""
-    if len(new.times) >= _NEW_READINGS or not _looks_new(old, new):
+    if len(new.times) >= _NEW_READINGS or len(old.times) < _OLD_READINGS:
         return False
     steps = np.diff(old.times, prepend=old.times[0], append=old.times[-1])
     gaps = steps[np.searchsorted(old.times, new.times)] > 1.5 * np.median(steps)
-    return not gaps.all() and not np.array_equal(new.values, old.values[:1])
+    return not len(gaps) or not (gaps.all() or np.array_equal(new.values, old.values[:1]))
 
 
 def _starts_again(old: _Run, new: _Run) -> bool:
     """Whether `new` goes over ages that `old` has passed, as another part would."""
-    if len(new.times) < _NEW_READINGS or not _looks_new(old, new):
+    if len(old.times) < _OLD_READINGS or len(new.times) < _NEW_READINGS:
+        return False
+    scatter = _scatter(old.values)
+    fresh = np.median(old.values[:_NEW_READINGS])
+    wear = np.median(old.values[-_NEW_READINGS:]) - fresh
+    # Where only the meter was changed, the readings still cannot be sorted in among the old ones.
+    goes_on = _FAR * max(scatter, abs(new.values[0] - old.values[-1])) < abs(wear)
+    if not wear or not (goes_on or -1.5 < (np.median(new.values[:_NEW_READINGS]) - fresh) / wear < 0.5):
         return False
     low = max(old.times[0], new.times[0])
     high = min(old.times[-1], new.times[-1])
     if min(np.sum((run.times >= low) & (run.times <= high)) for run in (old, new)) < 2:
         return False
-    scatter = _scatter(old.values)
     apart = np.abs(new.values - np.interp(new.times, *old))[np.isin(new.times, old.times)]
     if len(apart) >= _NEW_READINGS and apart.max() <= scatter / 4:  # The same readings, rounded otherwise.
         return False

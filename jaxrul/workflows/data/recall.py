@@ -1,0 +1,340 @@
+"""The rows that a state remembers, and how a batch joins them.
+
+A state keeps the first and the last rows of each life as they came. A batch is put after them, and all are
+read as one file would be. Remembered rows have `file` 0, and these columns besides those of `Rows`:
+
+- `label`: the position of the row's unit among the state's, and `life`: its life's number, from 0.
+- `aside`: the reason, if it is set aside for good; `late`: whether it came too late to be filtered.
+- On a unit's last settled reading, `slot`: the place of its filter's state; `origin`: its age 0, with dates;
+  and `forgotten`: the time from which rows before it are no longer kept.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from ..arrays import Floats, Indices
+from ..errors import InputError
+from ..notes import Caution, Note
+from ..tables import clock, labels, records
+from ..tables.arranging import Arranged
+from ..tables.ordering import Aside
+from ..tables.rows import CONDITION, COVARIATE, SENSOR, Rows
+from .fleet import Fleet
+from .lives import owners_of
+
+OPEN = 32
+"""A unit's last readings, which each batch filters again. As many of its first are kept too."""
+
+_CONSTANTS = "threshold", "failed", "system", "group", "origin", "forgotten"
+
+_time = pl.col("time")
+_value = pl.col("value")
+_new = pl.col("file") > 0
+
+
+def rows_of(fleet: Fleet, whole: bool) -> Rows:
+    """The rows that a fleet was read from, or else rows that give it.
+
+    If it is a `whole` history, they also fix its lives and their origins.
+    """
+    if fleet._rows is not None:
+        return fleet._rows
+    units, codes = labels.natural_order(fleet.labels.get("part", fleet.units))
+    cells = _cells_of(fleet, codes, whole)
+    if fleet.earlier is not None:
+        earlier = _cells_of(fleet.earlier, codes[owners_of(fleet.earlier, fleet)], whole)
+        cells = pl.concat([earlier.with_columns(pl.col("owner") - len(fleet.earlier)), cells], how="diagonal")
+    if whole:
+        part = ["unit", "system"] if "system" in cells else "unit"
+        cells = cells.with_columns(life=pl.col("owner").rank("dense").over(part).cast(pl.Int32) - 1)
+    names = {role: column.name for role, column in fleet.labels.items()}
+    dated = fleet.origins is not None
+    return Rows(
+        units,
+        cells.drop("owner"),
+        dated,
+        fleet.time_unit,
+        fleet.time_zone,
+        fleet.whole_days,
+        names,
+        decided=fleet.decided,
+    )
+
+
+def _cells_of(fleet: Fleet, codes: Any, whole: bool) -> pl.DataFrame:
+    """A row for each reading, each change of stress and each last bad row, and one for a unit with none."""
+    every = np.arange(len(fleet))
+    unread = every[fleet.lengths == 0]
+    readings = {"owner": np.repeat(every, fleet.lengths), "age": fleet.times, "value": fleet.values}
+    cells = pl.concat([pl.DataFrame(readings), pl.DataFrame({"owner": unread})], how="diagonal")
+    covariates = [COVARIATE + name for name in fleet.covariates]
+    channels = [SENSOR + name for name in fleet.sensors] + [CONDITION + name for name in fleet.conditions]
+    for histories, names in ((fleet.channels, channels), (fleet.stress, covariates)):
+        if histories is not None:
+            more = pl.DataFrame(
+                np.concatenate(list(histories)), ["age", *names], orient="row", nan_to_null=True
+            )
+            more = more.with_columns(owner=np.repeat(every, [len(rows) for rows in histories]))
+            how = "left" if names is channels else "full"  # Stress may change between readings.
+            cells = cells.join(more, ["owner", "age"], how, coalesce=True).sort("owner", "age")
+    if fleet.stress is not None:
+        cells = cells.with_columns(pl.col(covariates).backward_fill().over("owner"))
+    if fleet.seen is not None:
+        bad = pl.DataFrame({"owner": every, "age": fleet.seen}, nan_to_null=True).drop_nulls()
+        cells = pl.concat([cells, bad.with_columns(bad=True)], how="diagonal").sort("owner", "age")
+
+    owners = cells["owner"].to_numpy()
+    each = {"threshold": fleet.thresholds, **{role: fleet.labels.get(role) for role in ("system", "group")}}
+    if fleet.stress is None:
+        each |= dict(zip(covariates, fleet.covariates.values(), strict=True))
+    if fleet.installed or whole:
+        each["installed" if fleet.installed else "origin"] = fleet.origins
+    columns = {
+        name: pl.Series(one[owners], nan_to_null=True) for name, one in each.items() if one is not None
+    }
+    if fleet.failed is not None:
+        columns["failed"] = _on_clock(fleet, fleet.failed[owners], owners)
+    time = _on_clock(fleet, cells["age"].to_numpy(), owners)
+    return cells.drop("age").with_columns(unit=codes[owners], time=time, **columns)
+
+
+def _on_clock(fleet: Fleet, ages: Floats, units: Indices) -> pl.Series:
+    """Ages of these units as rows have them."""
+    if fleet.time_unit is None:
+        return pl.Series(ages, nan_to_null=True)
+    elapsed = clock.to_elapsed(np.nan_to_num(ages), fleet.time_unit)
+    times = pl.Series(elapsed if fleet.origins is None else elapsed + fleet.origins[units])
+    return times.scatter(np.flatnonzero(np.isnan(ages)), None)
+
+
+def settled_rows(fleet: Fleet, columns: dict[str, Floats]) -> Rows:
+    """A fleet as remembered rows, where each unit's last reading is settled and those before it are not all.
+
+    `columns` has more of each unit's.
+    """
+    rows = rows_of(fleet, whole=True)
+    label = pl.struct(pl.col("^(unit|system)$")).rle_id()
+    cells = rows.cells.with_columns(
+        label=label, file=pl.lit(0, pl.UInt32), aside=pl.lit(0, pl.Int8), late=False
+    )
+    read = _time.filter(_value.is_not_null())
+    last = (_time == read.max().over("label")) & _value.is_not_null()
+    earliest = pl.lit(clock.EARLIEST).cast(cells["time"].dtype)
+    cells = cells.with_columns(
+        slot=pl.when(last).then(last.cum_sum().cast(pl.Int64) - 1),
+        forgotten=pl.when(last).then(pl.coalesce(read.shift().last().over("label"), earliest)),
+        **{name: one[cells["label"].to_numpy()] for name, one in columns.items()},
+    )
+    if not rows.dated:
+        cells = cells.with_columns(origin=pl.lit(0, cells["time"].dtype))
+    return replace(rows, cells=cells, locate=_in_state)
+
+
+def restarted(old: Rows, units: pl.Series, replaced: set[str]) -> Rows:
+    """Remembered rows, with one more that begins a new life for each unit with one of these labels."""
+    names = units.cast(pl.String)
+    if unknown := replaced - set(names.filter(names.is_in(replaced))):
+        raise InputError(f"Cannot restart {unknown.pop()!r}: the state has no such unit.")
+    last = old.cells.filter(pl.col("label").is_in(names.is_in(replaced).arg_true().implode()))
+    last = last.sort("life").unique("label", keep="last")
+    births = last.select(pl.col("^(unit|label|file|system|group)$"), pl.col("life") + 1)
+    return replace(old, cells=pl.concat([old.cells, births], how="diagonal")) if replaced else old
+
+
+def joined(old: Rows, new: Rows) -> Rows:
+    """Remembered rows, and after them a batch."""
+    kinds = [
+        "dates" if one.dated else "durations" if one.cells["time"].dtype.is_integer() else "plain ages"
+        for one in (old, new)
+    ]
+    if kinds[0] != kinds[1]:
+        raise InputError(f"The state's times are {kinds[0]}, but these readings have {kinds[1]}.")
+    if (old.time_zone is None) != (new.time_zone is None):
+        had, has = (
+            f"are in the zone {one.time_zone}" if one.time_zone else "have no zone" for one in (old, new)
+        )
+        raise InputError(
+            f"The state's times {had}, but these readings {has}. Use one --time-zone for every batch."
+        )
+    if ("system" in old.cells) != ("system" in new.cells):
+        had = "with" if "system" in old.cells else "without"
+        raise InputError(f"The state was built {had} --system (in Python, system=). Read every batch so.")
+
+    units, codes = labels.natural_order(
+        pl.concat([old.units.to_frame("unit"), new.units.to_frame("unit")], how="vertical_relaxed")["unit"]
+    )
+    before, after = (
+        one.cells.with_columns(unit=pl.Series(own).gather(one.cells["unit"]))
+        for one, own in zip((old, new), np.split(codes, [len(old.units)]), strict=True)
+    )
+    after = after if "file" in after else after.with_columns(file=pl.lit(1, pl.UInt32))
+    cells = pl.concat([before, after.with_columns(pl.col("file") + 1)], how="diagonal")
+    if "installed" in after and "origin" in before:
+        cells = _with_installations(cells, new.dated)
+    return replace(
+        new,
+        units=units,
+        cells=cells,
+        time_unit=old.time_unit,
+        whole_days=old.whole_days and new.whole_days,
+        locate=lambda column, row: (
+            new.locate(column, row - before.height) if row >= before.height else _in_state(column, row)
+        ),
+        decided={**old.decided, **new.decided},
+    )
+
+
+def _with_installations(cells: pl.DataFrame, dated: bool) -> pl.DataFrame:
+    """Remembered rows that know their ages but not their installation take it from the batch."""
+    installed = pl.col("installed")
+    lacking = ~_new & (installed.filter(~_new).count().over("unit") == 0)
+    given = pl.col("origin").max() if dated else installed.min()
+    cells = cells.with_columns(
+        installed=pl.when(lacking).then(given.over("unit")).otherwise(installed), lacking=lacking
+    )
+    shift = pl.when("lacking").then(installed).fill_null(0)
+    return (cells if dated else cells.with_columns(pl.col("^(time|failed|forgotten)$") + shift)).drop(
+        "lacking"
+    )
+
+
+def with_revisions(found: Arranged) -> Arranged:
+    """Mark a batch's rows that were `seen` before or come too late, and the remembered that it corrects."""
+    cells = found.cells.with_columns(seen=False)
+    if "slot" not in cells:
+        return replace(found, cells=cells)
+    if "installed" in cells:
+        _refuse_moved_installations(found)
+    # Only times that the state had already reached can be in question.
+    reached = _time <= _time.filter(~_new).max().over("owner")
+    touched = cells.filter((_new & reached) | pl.col("late")).select("owner", "time")
+    settled = _last_settled(found).select("owner", until="time")
+    rows = cells.with_row_index("at").join(touched, ["owner", "time"], "semi").join(settled, "owner", "left")
+    same = "owner", "time", "value"
+    rows = rows.with_columns(
+        seen=(~_new & ~pl.col("late")).any().over(same) | (_flag(cells, "copy") & _flag(cells, "unchecked")),
+        sent=_new.any().over(same),
+        settled=(_time <= pl.col("until")).fill_null(False),
+    )
+    seen = rows.filter(_new, "seen")
+    late = rows.filter("settled", "reading", ~pl.col("seen"), _new | pl.col("late"))
+    stated = _value.is_not_null() | _flag(cells, "bad")
+    replaced = (_new & stated & ~pl.col("seen") & (pl.col("aside") == 0)).any().over("owner", "time")
+    # With --repeats, the user has said what several values at one time become.
+    corrected = rows.filter(
+        replaced, stated, ~pl.col("settled"), ~pl.col("sent"), "repeats" not in found.rows.decided
+    )
+
+    aside = (
+        cells["aside"]
+        .clone()
+        .scatter(late["at"], int(Aside.LATE))
+        .scatter(corrected["at"], int(Aside.CORRECTED))
+    )
+    cells = cells.with_columns(aside=aside, seen=cells["seen"].clone().scatter(seen["at"], True))
+    cells = cells.with_columns(reading=pl.col("reading") & (pl.col("aside") == 0) & ~pl.col("seen"))
+    changes = {
+        "Readings skipped, as the state has seen them: {count:,}.": seen["value"].count(),
+        "Readings corrected: {count:,}.": corrected.height,
+    }
+    notes = [Note(kind, count=count) for kind, count in changes.items() if count]
+    if len(owners := late.filter(_new)["owner"]):
+        kind = "Could not apply {count:reading} of {units:list}, from times that the state has settled."
+        notes.append(Caution(kind, count=len(owners), units=found.labels_of(owners)))
+    return replace(found, cells=cells, notes=(*found.notes, *notes))
+
+
+def _refuse_moved_installations(found: Arranged) -> None:
+    """Raises if a batch has an installation that the state has not, from before a reading of that life."""
+    lives = "unit", "life"
+    old = found.cells.filter(~_new)
+    stated = found.cells.filter(_new).select(*lives, "installed").drop_nulls().unique()
+    stated = stated.join(old, ["unit", "installed"], "anti").join(old.group_by(lives).agg(_time.max()), lives)
+    if len(moved := stated.filter(pl.col("installed") < _time)):
+        unit = found.units[moved["unit"].sort()[0]]
+        raise InputError(
+            f"The installation date of unit {unit} is not the one in the state. If the unit was replaced, "
+            f"give --restart {unit} (in Python, restart=). If not, correct the data or rebuild the state."
+        )
+
+
+def _flag(cells: pl.DataFrame, name: str) -> pl.Expr:
+    return pl.col(name).fill_null(False) if name in cells else pl.lit(False)
+
+
+def _last_settled(found: Arranged) -> pl.DataFrame:
+    return found.cells.filter(pl.col("slot").is_not_null(), pl.col("owner") < len(found.units))
+
+
+def slots(found: Arranged) -> Indices:
+    """The units whose present life has settled readings, and the slot of each, as two rows."""
+    return _last_settled(found).select("owner", "slot").cast(pl.Int64).to_numpy().T
+
+
+def _ages(cells: pl.DataFrame, fleet: Fleet) -> Floats:
+    """The ages of rows of present lives."""
+    start = cells["start"].fill_null(0).to_numpy() if "start" in cells else 0
+    if fleet.origins is not None:
+        start = fleet.origins.take(cells["owner"].to_numpy(), mode="clip")
+    elapsed: Any = cells["time"].to_numpy() - start
+    return elapsed if fleet.time_unit is None else clock.to_ages(elapsed, fleet.time_unit)
+
+
+def remembered(found: Arranged, fleet: Fleet, until: Floats) -> Rows:
+    """The rows to keep, where each unit's readings are settled until this age, or NaN."""
+    cells = found.cells
+    covariates = [name for name in cells.columns if name.startswith(COVARIATE)]
+    cells = records.filled(cells, covariates + [name for name in cells.columns if name.startswith(CONDITION)])
+    if covariates:
+        cells = cells.with_columns(pl.col(covariates).last().over("owner", "time"))
+    owners = cells["owner"].to_numpy()
+    margin = _ages(cells, fleet) - np.append(until, np.full(len(found.owners) - len(until), np.inf))[owners]
+    came = pl.col("came" if "came" in cells else "row")
+    cells = cells.with_columns(
+        came=came, open=~(margin < 0), last=(margin == 0) & cells["reading"].to_numpy()
+    )
+
+    reading = pl.col("reading")
+    place = pl.int_range(pl.len())
+    outer = ((place < OPEN) | (place >= pl.len() - OPEN)).over("owner", "reading")
+    # A new part's first row may equal the old one's, so it waits to see what follows.
+    waits = (came == came.max().over("unit")) & (_time == _time.min().over("unit"))
+    stale = (pl.col("aside") == int(Aside.LATE)) & ~_new & (came < came.filter(reading).max().over("owner"))
+    stale |= _flag(cells, "copy") & ~pl.col("open") & _value.is_null()
+    cells = cells.filter(~stale & (~pl.col("seen") | waits))
+    cells = cells.with_columns(kept=outer | (pl.col("open") & (reading | bool(covariates))))
+
+    cells = pl.concat([cells, found.untimed], how="diagonal")
+    constants = [pl.col(name).sort_by("row").drop_nulls().last() for name in _CONSTANTS if name in cells]
+    lives = cells.group_by("owner").agg(
+        *constants, dropped=_time.filter(reading & ~pl.col("kept")).min(), marked=came.filter("last").min()
+    )
+    cells = cells.filter(pl.col("kept") | pl.col("owner").is_first_distinct()).drop(_CONSTANTS, strict=False)
+    cells = cells.join(lives, "owner").with_columns(label=pl.col("unit")).sort("unit", came, "row")
+
+    labels = cells["label"].to_numpy()
+    sticky = pl.col("aside").is_in([Aside.MISTYPED, Aside.CORRECTED])
+    marked = came == pl.col("marked")
+    own = {
+        "unit": found.rows.cells["unit"].gather(cells["row"]),
+        "file": pl.lit(0, pl.UInt32),
+        "aside": pl.when(sticky).then("aside").fill_null(0),
+        "late": pl.col("aside") == int(Aside.LATE),
+        "slot": pl.when(marked).then(pl.Series(np.cumsum(~np.isnan(until)) - 1).gather(labels)),
+        "forgotten": pl.when(marked).then(pl.min_horizontal(pl.col("^(dropped|forgotten)$"))),
+    }
+    if "installed" in cells:
+        own["installed"] = pl.col("start")
+    if fleet.origins is not None:
+        known = pl.col("origin") if "origin" in cells else pl.lit(None)
+        settled = pl.col("marked").is_not_null()
+        own["origin"] = pl.when(settled).then(pl.Series(fleet.origins[labels])).otherwise(known)
+    cells = cells.with_columns(**own).select(list({*found.rows.cells.columns, *own, "label", "life"}))
+    return replace(found.rows, cells=cells, time_unit=fleet.time_unit, notes=(), locate=_in_state)
+
+
+def _in_state(column: str, row: int) -> str:
+    return "The state"
