@@ -25,8 +25,8 @@ from ..preprocessing.seasons import with_season
 from ..progress import Progress
 from ..scoring.histories import read_histories
 from ..scoring.measures import clock_offsets, predict_measures
-from ..scoring.snapshot import snapshot_of
 from ..scoring.predict import predict
+from ..scoring.snapshot import snapshot_of
 from ..scoring.table import quantile_name
 from ..selection.fit import fit
 from ..selection.measures import fit_measures
