@@ -18,7 +18,9 @@ quick_nll, quick_crps = quick_jit(jaxrul.life_nll), quick_jit(jaxrul.crps)
 def life_of(drift, diffusion=0.5, level_sd=0.0, dtype=jnp.float64):
     """The life of one unit, 10 below its threshold."""
     model = jaxrul.Wiener(jnp.asarray(drift, dtype), jnp.asarray(diffusion, dtype))
-    return jaxrul.remaining_life(model, jaxrul.initial_state(model, jnp.zeros((), dtype), level_sd), 10.0)
+    return jaxrul.remaining_life(
+        model, jaxrul.initial_state(model, jnp.zeros((), dtype), level_sd), 10.0, direction="up"
+    )
 
 
 def nll(life, *cases):

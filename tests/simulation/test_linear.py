@@ -129,8 +129,8 @@ def test_the_reducing_form_counts_the_same_paths():
     state, n = jaxrul.initial_state(model, np.array([0.0, 6.0, np.nan], np.float32)), 20_011
     times = np.array([[9.0, 1.0, 1.0], [0.0, 0.0, 0.0], [np.inf, -1.0, 2.0], [3.0, np.inf, 3.0]], np.float32)
     # With more paths, and so other chunks, the first n are the same.
-    lives = jaxrul.simulate_lives(key, model, state, 5.0, n + 5000)
-    reduced = jaxrul.simulate_cdf(key, model, state, 5.0, times, n)
+    lives = jaxrul.simulate_lives(key, model, state, 5.0, n + 5000, "up")
+    reduced = jaxrul.simulate_cdf(key, model, state, 5.0, times, n, "up")
     assert lives.last_exit.dtype == reduced.last_exit.dtype == np.float32
     for name in ("first_passage", "last_exit", "exit_delay"):
         draws, cdf = np.asarray(getattr(lives, name))[:n, None], getattr(reduced, name)

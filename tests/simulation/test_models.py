@@ -98,7 +98,7 @@ def test_a_users_own_trend_follows_its_exact_law():
     unit = with_every_term(model, jaxrul.initial_state(model, 0.0), 0.5)
     curve = 0.5 - times * np.log((1 + np.sqrt(1 + 8 * np.exp(-1 / times))) / 4)
     alive = sum(weight * ndtr((curve - image) / times**0.5) for image, weight in enumerate([1, -0.5, -0.5]))
-    found = jaxrul.simulate_cdf(jax.random.key(0), *unit, times, N)
+    found = jaxrul.simulate_cdf(jax.random.key(0), *unit, times, N, "up")
     assert_allclose(found.first_passage, 1 - alive, rtol=0, atol=dkw(N))
 
 

@@ -8,11 +8,11 @@ from jax.typing import ArrayLike
 from numpy.typing import NDArray
 
 from ...kernels.arrays import gauss_legendre
-from ...kernels.failure import Direction, direction_sign
+from ...kernels.failure import Direction
 from ...kernels.filter import initial_state
 from ...kernels.life.horizon import last_exit_convolution
 from ...kernels.life.remaining import exit_delay, remaining_life
-from ...kernels.processes import GrowingProcess, Process, Wiener
+from ...kernels.processes import GrowingProcess, Process, Wiener, sign_of
 from ...kernels.simulation.lives import Outcome
 from ...kernels.state import AnyState, State
 
@@ -80,7 +80,7 @@ def make_case(
         within = remaining_life(model, state, threshold, "last-exit", direction, horizon=horizon)
         formulas.append(Formula("last-crossing", method, within.cdf))
     if isinstance(model, Wiener) and _is_plain(model):
-        sign = direction_sign(direction or model.direction)
+        sign = float(sign_of(model, direction))
         drift = sign * float(np.squeeze(model.drift))
         starts = _starts(model, state, threshold, sign)
         if horizon is not None or drift > 0:
