@@ -8,6 +8,7 @@ from typing import Any
 
 import polars as pl
 
+from ...forks import check_not_forked
 from ..errors import InputError
 from ..notes import listed, option, shown
 from . import clock
@@ -68,6 +69,7 @@ class Layout:
     seek_failures: bool = True
 
     def __post_init__(self) -> None:
+        check_not_forked()
         self.decided = self.decided or {}
         for name in REMEMBERED:
             if getattr(self, name) is None:
