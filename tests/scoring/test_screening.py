@@ -32,9 +32,9 @@ def ragged(units):
 @pytest.mark.parametrize("name", MODELS)
 def test_it_gives_the_guarded_filters_state(name):
     (times, values), scorer = ragged(200), Scorer(MODELS[name], direction="up")
-    unread, loads = scorer._unread(200, None, OPENING * (name == "student")), np.linspace(0.5, 1.5, 200)
+    unread, loads = scorer.plain_state(200, None, OPENING * (name == "student")), np.linspace(0.5, 1.5, 200)
     lean, guarded = (
-        scorer._routed(screening=screening)._filter(unread, times, values, {"load": loads}, False).state
+        scorer.filter(unread, times, values, {"load": loads}, screening=screening).state
         for screening in (True, False)
     )
     assert np.ptp(guarded.screen.cusum) > 2

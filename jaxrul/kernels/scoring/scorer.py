@@ -1,6 +1,5 @@
 """`Scorer`: all that `predict` computes for a unit, as pure functions of a state."""
 
-import copy
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -286,14 +285,3 @@ class Scorer(eqx.Module):
         if self.limits is None:
             raise ValueError("a threshold is needed, since the model has learnt no limit from known failures")
         return self.limits
-
-    _unread = plain_state
-    _rates = property(lambda self: self.rates)
-
-    def _routed(self, **route: bool) -> "Scorer":
-        other = copy.copy(self)
-        vars(other)["_how"] = getattr(self, "_how", {}) | route
-        return other
-
-    def _filter(self, *arguments: Any) -> Filtering:
-        return self.filter(*arguments, **getattr(self, "_how", {}))

@@ -111,6 +111,7 @@ def run_filter(
     progress: Progress = silent,
     history: ScorerState | None = None,
     many: bool = False,
+    screening: bool = False,
 ) -> tuple[ScorerState, Classification]:
     """Each unit's state after its readings, and what those were.
 
@@ -121,6 +122,7 @@ def run_filter(
         progress: Called with the task's name and the share done.
         history: A state with a row for each reading, which is filled with the state after that reading.
         many: Whether these are a few units of a large fleet, which has the time to compile for them.
+        screening: As `Scorer.filter` takes it.
     """
     model, switching = scorer.model, state.hypotheses.weight.shape[1] > 1
     rows_of, stress = fleet, {}
@@ -130,7 +132,7 @@ def run_filter(
         stress = condition_columns(fleet, model.condition.names)
     steady = {name: fleet.covariates[name] for name in model.covariates if name not in stress}
     small, lengths = _is_small(rows_of.lengths, many), rows_of.lengths
-    scorer, groups = scorer._routed(shared=small), _shapes(rows_of, switching, small, many)
+    groups = _shapes(rows_of, switching, small, many)
     widths, count = np.zeros(len(fleet), np.int64), len(rows_of.times) * switching
     for units, _, width in groups:
         widths[units] = width
@@ -147,7 +149,15 @@ def run_filter(
         for start in range(0, shape[1], width):
             part = slice(start, start + width)
             covariates = take(steady, units, rows) | {name: one[:, part] for name, one in changing.items()}
-            own, trail, past = scorer._filter(own, times[:, part], values[:, part], covariates, bool(history))
+            own, trail, past = scorer.filter(
+                own,
+                times[:, part],
+                values[:, part],
+                covariates,
+                bool(history),
+                shared=small,
+                screening=screening,
+            )
             trails.append(trail)
             if history:
                 read = ~np.isnan(values[: len(units)])
@@ -215,21 +225,21 @@ def filter_histories(
         The states; the units that needed the switching filter; and what their readings were.
     """
     model = scorer.model
-    switching = scorer._rates is not None
+    switching = scorer.rates is not None
     many = len(fleet) >= MANY_UNITS
     opening |= before is not None
-    start = scorer._unread(len(fleet), fleet.origins, OPENING * opening)
+    start = scorer.plain_state(len(fleet), fleet.origins, OPENING * opening)
     if before is not None:
         put(start, before[0], _plain(before[1]) if switching else with_hypotheses(before[1], 1))
     screening = many and switching and before is None and model.exposure is None and model.condition is None
-    likeliest, found = run_filter(scorer._routed(screening=screening), fleet, start, progress)
+    likeliest, found = run_filter(scorer, fleet, start, progress, screening=screening)
     flagged = np.flatnonzero((alarm_of(likeliest.screen) > 0) & switching)
     if not len(flagged):
         return Filtered(likeliest, flagged, some(likeliest, flagged)), flagged, found
 
     fleet = fleet.select(flagged)
     room = OPENING if opening or not many or _is_small(fleet.lengths, many) else 1
-    start = with_hypotheses(scorer._unread(len(fleet), fleet.origins, room), HYPOTHESES)
+    start = with_hypotheses(scorer.plain_state(len(fleet), fleet.origins, room), HYPOTHESES)
     if before is not None:
         _, places, slots = np.intersect1d(flagged, before[0], return_indices=True)
         put(start, places, with_hypotheses(some(before[1], slots), HYPOTHESES))

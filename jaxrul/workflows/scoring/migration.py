@@ -117,7 +117,7 @@ def migrated(
 
     state = new_state(states, model.covariates)
     time, value = last_readings(recent.where(taken))
-    exposure, unread = exposure_at(time), scorer._unread(len(fleet), fleet.origins)
+    exposure, unread = exposure_at(time), scorer.plain_state(len(fleet), fleet.origins)
     clock = unread.clock._replace(
         time=time,
         exposure=exposure,
@@ -133,9 +133,9 @@ def migrated(
         leader.opening, clocks.readings(recent.where(taken)), exposure_at(memory.first_time), memory
     )
     state = with_hypotheses(ScorerState(clock, state.screen, leader), HYPOTHESES)
-    if scorer._rates is not None and not taken.all():
+    if scorer.rates is not None and not taken.all():
         state = run_filter(scorer, with_season(recent.where(~taken), model.season, 1), state)[0]
-    if scorer._rates is not None:
+    if scorer.rates is not None:
         _find_change_points(scorer, state, recent, memory)
     return state, _log(model, fleet, memory)
 
@@ -193,7 +193,7 @@ def _find_change_points(scorer: Any, state: ScorerState, recent: Fleet, memory: 
         with_season(sparse.select(several), scorer.model.season, 1),
         with_hypotheses(some(state, several), 1),
     )
-    start = scorer._unread(len(several), sparse.origins)
+    start = scorer.plain_state(len(several), sparse.origins)
     life = known.hypotheses
     leader = start.hypotheses._replace(
         birth_exposure=life.birth_exposure, events=life.events, opening=life.opening

@@ -161,7 +161,7 @@ def between(fleet: Fleet, after: Floats, until: Floats | None = None) -> Fleet:
 def corners(scorer: Scorer, fleet: Fleet, log: Log) -> Fleet:
     """The readings that are not settled, less any that an export interpolated between others."""
     usual = scorer.model.usual_steps
-    if scorer._rates is not None and usual is not None and usual.interpolated is not None:
+    if scorer.rates is not None and usual is not None and usual.interpolated is not None:
         fleet = between(fleet, np.nextafter(log.until, -np.inf))  # The first line starts at the last settled.
         fleet = without_interpolated(fleet, usual.interpolated)
     return between(fleet, log.until)
@@ -173,7 +173,7 @@ def as_filtered(scorer: Scorer, fleet: Fleet, log: Log) -> tuple[Fleet, Log]:
     if model.sensors is not None and fleet.channels is not None:
         fleet, memory = fused(model.sensors, replace(fleet, earlier=None), log.sensors)
         log = log._replace(sensors=memory)
-    fleet, repeats = without_repeats(fleet, None if scorer._rates is None else model.usual_steps, log.repeats)
+    fleet, repeats = without_repeats(fleet, None if scorer.rates is None else model.usual_steps, log.repeats)
     return fleet, log._replace(repeats=repeats)
 
 
