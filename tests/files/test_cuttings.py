@@ -193,3 +193,13 @@ def test_columns_that_are_empty_in_a_batch_are_null(time, tmp_path):
     assert cells.drop("unit", "time").null_count().row(0) == (1,) * 5
     assert cells["installed"].dtype == cells["failed"].dtype == cells["time"].dtype
     assert cells["value"].dtype == cells["threshold"].dtype == cells["+load"].dtype == pl.Float64
+
+
+def test_what_a_batch_could_not_show_is_not_remembered(tmp_path):
+    (path := tmp_path / "batch.csv").write_text("unit,time,value\nA,01/01/2024,0.5\n")
+    decided = open_fleet(path).rows().decided
+    path.write_text("unit,time,value\nA,01/02/2024,0.5\n")
+    with pytest.raises(InputError, match="--date-order"):
+        open_fleet(path, decided=decided).rows()
+    path.write_text("unit;time;value\nA;2024-02-01;1,250\n")
+    assert open_fleet(path, decided=decided).rows().cells["value"][0] == 1.25

@@ -4,7 +4,7 @@ import csv
 import io
 import itertools
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import IO
 
@@ -85,7 +85,7 @@ def read_delimited(content: Content, encoding: str, separator: str | None, heade
             "a time and a value. Write a row for each reading, with commas between the cells."
         )
     limits.check_shape(source, content.lines, len(header.names), content.size)
-    table = grid_table(lambda: dialect.frames(lambda: content.text(encoding)), header, content.lines, source)
+    table = grid_table(lambda: dialect.frames(content, encoding), header, content.lines, source)
     notes = ["Took each row out of its quotes."] * in_quotes
     return replace(table, separator=dialect.separator, notes=(*notes, *table.notes))
 
@@ -133,12 +133,12 @@ class _Dialect:
     def merit(self) -> tuple[bool, bool]:
         return any(self.header.names) and self.header.fit > 0, self.header.fit > 1
 
-    def frames(self, opened: Callable[[], IO[str]]) -> Iterator[pl.DataFrame]:
+    def frames(self, content: Content, encoding: str) -> Iterator[pl.DataFrame]:
         """All the rows from the top, a block at a time."""
         # One column more than the header has, to catch rows that are too long.
         schema = keyed([pl.String] * (len(self.header.names) + 1))
         done = 0
-        with opened() as file:
+        with content.text(encoding) as file:
             while text := _tidy(file.read(BLOCK_CHARACTERS) + file.readline()):
                 text = _unquoted(text) if self.in_quotes else text
                 if self.pattern:

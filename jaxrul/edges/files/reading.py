@@ -249,11 +249,11 @@ class _Formats:
             from .workbooks import read_workbook
 
             return read_workbook(content.read(), source, self.sheet, self.header_row, self.layout)
-        if whole:
+        if whole or content.lines < limits.SMALL_CELLS:  # Too few rows to be read in batches.
             limits.check_size(source, content.size)
         notes: list[str] = []
         encoding = content.encoding(self.encoding, notes)
-        if json := re.match(r'\ufeff?\s*(\[\s*)?\{\s*["}]', content.start.decode(encoding, "ignore")):
+        if json := re.match(r'\s*(\[\s*)?\{\s*["}]', content.start.decode(encoding, "ignore")):
             table = read_json(content, encoding, is_array=bool(json[1]))
         else:
             table = read_delimited(content, encoding, self.separator, self.header_row)

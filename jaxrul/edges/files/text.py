@@ -6,7 +6,8 @@ import io
 import re
 import tempfile
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import IO, Any
 
@@ -34,7 +35,7 @@ _UNREAD = {
 _MARKS = {
     rb"\xff\xfe\0\0|\0\0\xfe\xff": "utf-32",
     rb"\xff\xfe|\xfe\xff": "utf-16",
-    rb"\xef\xbb\xbf": "utf-8",
+    rb"\xef\xbb\xbf": "utf-8-sig",
     rb"([^\0]\0){4}": "utf-16-le",
     rb"(\0[^\0]){4}": "utf-16-be",
 }
@@ -58,18 +59,24 @@ class Content:
     """Bytes that have passed the limits, and can be read again and again.
 
     Attributes:
-        open: Gives them, unzipped.
+        raw: Gives them as they are stored, which may be `zipped`.
         start: The first few.
         size, lines: How many there are, and about how many lines.
         unusual: Some of the lines that are not UTF-8.
     """
 
     source: str
-    open: Opener
+    raw: Opener
+    zipped: bool
     start: bytes
     size: int
     lines: int
     unusual: bytes
+
+    @contextmanager
+    def open(self) -> Iterator[Any]:
+        with self.raw() as file:
+            yield gzip.GzipFile(fileobj=file) if self.zipped else file
 
     def read(self) -> bytes:
         limits.check_size(self.source, self.size)
@@ -106,9 +113,11 @@ class Content:
         notes.append(Caution(kind, name=_CODE_PAGES[match.encoding], flag=option("encoding")))
         return _CODE_PAGES[match.encoding]
 
-    def text(self, encoding: str) -> IO[str]:
+    @contextmanager
+    def text(self, encoding: str) -> Iterator[IO[str]]:
         """The text from its start, with any line ending as a newline."""
-        return io.TextIOWrapper(self.open(), "utf-8-sig" if encoding == "utf-8" else encoding)
+        with self.open() as stream, io.TextIOWrapper(stream, encoding) as file:
+            yield file
 
 
 def inspect(raw: Opener, source: str) -> Content:
@@ -118,7 +127,7 @@ def inspect(raw: Opener, source: str) -> Content:
     with raw() as file:
         zipped = file.read(len(GZIP)) == GZIP
         file.seek(0)
-        stream = gzip.open(file) if zipped else file  # noqa: SIM115
+        stream = gzip.GzipFile(fileobj=file) if zipped else file
         try:
             while chunk := stream.read(_CHUNK):
                 start = start or _checked_start(chunk, source)
@@ -139,14 +148,7 @@ def inspect(raw: Opener, source: str) -> Content:
             raise InputError(
                 f"{source} is a gzip file that is cut short or damaged. Copy it again."
             ) from None
-    opener = (lambda: _Unzipped(raw())) if zipped else raw
-    return Content(source, opener, start, size, lines + 1, unusual + _unusual(rest))
-
-
-class _Unzipped(gzip.GzipFile):
-    def __init__(self, file: IO[bytes]) -> None:
-        super().__init__(fileobj=file)
-        self.myfileobj = file  # It is closed with this.
+    return Content(source, raw, zipped, start, size, lines + 1, unusual + _unusual(rest))
 
 
 def _checked_start(chunk: bytes, source: str) -> bytes:

@@ -1,6 +1,5 @@
 """Files of readings, which can be read whole or, if they may not fit in memory, a batch at a time."""
 
-import functools
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
@@ -98,11 +97,10 @@ class LargeFleet:
             seen.append(new.hash())
             drawn = pl.DataFrame({"unit": new, "draw": _draws(new)})
             draws = pl.concat([draws, drawn]).bottom_k(SAMPLE_UNITS, by=["draw", "unit"])
-            chosen = pl.col("unit").is_in(draws["unit"].implode())
-            parts.append(reader.parse(file, frame.filter(chosen)).cells)
+            parts.append(reader.parse(file, _rows_of(draws, frame)).cells)
         if not draws.height:
             raise reader.refusal()
-        return fleet_from_rows(reader.rows(joined(parts).filter(chosen).to_dict()), self.layout)
+        return fleet_from_rows(reader.rows(_rows_of(draws, joined(parts)).to_dict()), self.layout)
 
     def map(
         self,
@@ -122,54 +120,79 @@ class LargeFleet:
             time_unit: That of ages made from dates, if the user gave none. By default, the sample's.
         """
         reader = self._reader()
-        height = sum(table.height * max(len(parser.roles.values), 1) for table, parser in reader.files)
+        roles = reader.parser.roles
         if reader.times.kind != "numbers":
-            time_unit = reader.time_unit or time_unit or self.sample().time_unit
-        else:
-            time_unit = reader.time_unit
-
-        def run(batch: Stored, grouped: bool) -> tuple[int, Outcome]:
-            try:
-                rows = replace(reader.rows(batch().to_dict()), time_unit=time_unit)
-                fleet = fleet_from_rows(rows, self.layout)
-            except InputError as error:  # What a unit lacks here may be in another batch.
-                raise Scattered if grouped else error from None
-            count = rows.cells.height
-            del rows
-            return count, work(fleet)
-
-        def attempt(cut: Callable[[Iterator[pl.DataFrame]], Iterator[Stored]], grouped: bool) -> Outcomes:
-            notes: list[str] = []
-            parts = []
-            ends = []
-            done = 0
-            frames = _parsed(
-                reader, notes, silent if grouped else lambda _, rows: progress("Reading", rows / height)
-            )
-            for count, outcome in map_in_order(
-                functools.partial(run, grouped=grouped), _settled(reader, cut(frames))
-            ):
-                parts.append(spool.store(outcome.table))
-                ends.append(outcome.table["unit"].head(1).append(outcome.table["unit"].tail(1)))
-                notes += outcome.notes
-                done += count
-                progress("Scoring", min(done / height, 1.0))
-            if not parts:
-                raise reader.refusal()
-            if (np.diff(labels.natural_order(pl.concat(ends))[1]) < 0).any():
-                table = pl.concat([part() for part in parts])
-                parts = [table[np.argsort(labels.natural_order(table["unit"])[1], kind="stable")].clone]
-            return Outcomes(parts, merged([*reader.notes(), *notes]), outcome.basis)
-
-        unit = reader.parser.roles.columns.get("unit")
-        with suppress(Scattered):
-            if not reader.parser.roles.values and (
-                not unit or labels.is_grouped(reader.parser.roles.sample[unit])
-            ):
-                return attempt(batches.consecutive, grouped=True)
-        count = min(height // batches.ROWS + 1, _MOST_PILES)
+            reader.time_unit = reader.time_unit or time_unit or self.sample().time_unit
+        unit = roles.columns.get("unit")
+        if not roles.values and (not unit or labels.is_grouped(roles.sample[unit])):
+            with suppress(Scattered):
+                return _Pass(reader, progress, grouped=True).outcomes(work, spool, spool)
         with Spool() as waiting:
-            return attempt(lambda frames: batches.dealt(frames, count, waiting), grouped=False)
+            return _Pass(reader, progress, grouped=False).outcomes(work, spool, waiting)
+
+
+class _Pass:
+    """One reading of all the rows, in batches of whole units. If not `grouped`, they are dealt out first."""
+
+    def __init__(self, reader: Reader, progress: Progress, grouped: bool) -> None:
+        self.reader = reader
+        self.progress = progress
+        self.grouped = grouped
+        self.height = sum(table.height * max(len(parser.roles.values), 1) for table, parser in reader.files)
+        self.notes: list[str] = []
+
+    def outcomes(self, work: Callable[[Fleet], Outcome], spool: Spool, waiting: Spool) -> Outcomes:
+        def run(batch: Stored) -> tuple[int, Outcome]:
+            fleet = self._fleet(batch)
+            return len(fleet.times), work(fleet)
+
+        parts = []
+        ends = []
+        basis = None
+        done = 0
+        for count, outcome in map_in_order(run, self._batches(waiting)):
+            parts.append(spool.store(outcome.table))
+            units = outcome.table["unit"]
+            ends += [units.head(1), units.tail(1)]
+            self.notes += outcome.notes
+            basis = outcome.basis
+            done += count
+            self.progress("Scoring", done / self.height)
+        if not parts:
+            raise self.reader.refusal()
+        if (np.diff(labels.natural_order(pl.concat(ends))[1]) < 0).any():
+            table = pl.concat([part() for part in parts])
+            parts = [table[np.argsort(labels.natural_order(table["unit"])[1], kind="stable")].clone]
+        return Outcomes(parts, merged([*self.reader.notes(), *self.notes]), basis)
+
+    def _frames(self) -> Iterator[pl.DataFrame]:
+        done = 0
+        for _, (cells, notes) in self.reader.parsed():
+            self.notes += notes
+            done += cells.height
+            if not self.grouped:
+                self.progress("Reading", done / self.height)
+            yield cells
+
+    def _batches(self, waiting: Spool) -> Iterator[Stored]:
+        """The first shows for all whether the files mean the same units by their labels."""
+        count = min(self.height // batches.ROWS + 1, _MOST_PILES)
+        frames = self._frames()
+        self.reader.forget_files()
+        for batch in batches.consecutive(frames) if self.grouped else batches.dealt(frames, count, waiting):
+            if self.reader.apart is None:
+                self.reader.settle_files(batch())
+            yield batch
+
+    def _fleet(self, batch: Stored) -> Fleet:
+        try:
+            return fleet_from_rows(self.reader.rows(batch().to_dict()), self.reader.layout)
+        except InputError as error:  # What a unit lacks here may be in another batch.
+            raise (Scattered if self.grouped else error) from None
+
+
+def _rows_of(chosen: pl.DataFrame, rows: pl.DataFrame) -> pl.DataFrame:
+    return rows.filter(pl.col("unit").is_in(chosen["unit"].implode()))
 
 
 def _draws(units: pl.Series) -> NDArray[np.uint32]:
@@ -180,21 +203,3 @@ def _draws(units: pl.Series) -> NDArray[np.uint32]:
 
 def _are_many(tables: Iterable[Table]) -> bool:
     return sum(table.height for table in tables) >= _LARGE * batches.ROWS
-
-
-def _parsed(reader: Reader, notes: list[str], report: Progress) -> Iterator[pl.DataFrame]:
-    done = 0
-    for _, (cells, own) in reader.parsed():
-        notes += own
-        done += cells.height
-        report("", done)
-        yield cells
-
-
-def _settled(reader: Reader, cut: Iterator[Stored]) -> Iterator[Stored]:
-    """The batches, once the first has shown for all whether the files mean the same units by their labels."""
-    reader.forget_files()
-    for batch in cut:
-        if reader.apart is None:
-            reader.settle_files(batch())
-        yield batch

@@ -64,10 +64,6 @@ class Cells(NamedTuple):
             raise InputError(f"{self.place(at)}: {shown(self.values[at])} {cause}")
 
 
-def is_text(dtype: pl.DataType) -> bool:
-    return dtype in (pl.String, pl.Categorical, pl.Enum)
-
-
 def folded(cells: pl.Series) -> pl.Series:
     """Cells as text in lower case, without stray spaces."""
     return (

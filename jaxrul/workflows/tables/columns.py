@@ -10,7 +10,7 @@ import polars as pl
 from ..errors import InputError
 from ..notes import Note, option, shown
 from . import filters, labels, names, series
-from .cells import NO, YES, Cells, folded, is_text, survey_time, without_gaps
+from .cells import NO, YES, Cells, folded, survey_time, without_gaps
 from .layout import MEMBERSHIPS, Layout
 from .numbers import Numbers, proven_mark, rough, usual_mark
 from .roles import Roles
@@ -52,7 +52,9 @@ class Parser:
     """
 
     def __init__(self, tables: Sequence[Table], layout: Layout) -> None:
-        self.layout = layout = layout if layout.measure is None else filters.with_measure(tables, layout)
+        if layout.measure is not None:
+            layout = filters.with_measure(tables, layout)
+        self.layout = layout
         self.tables, self.no_rows = filters.picked(tables, layout)
         self.table = self.tables[0]
         self.roles = roles = Roles(self.tables, layout)
@@ -62,32 +64,25 @@ class Parser:
         self.spare = [key for key in roles.free if self._may_part_series(key)]
         self.keys = [ROW, *roles.columns.values(), *roles.values, *self.bad_words, *self.spare]
         sample = self.long(roles.sample)
-        self.times = {"time": Times(self._column(sample, "time"), self._time_name(), layout)}
-        self.numbers = {}
-        for role in (*roles.columns, "value"):
-            if role in _EVENTS:
-                self.times[role] = self._event_times(role)
-            elif role not in ("unit", "time", "clock", *MEMBERSHIPS) and not (
-                role == "value" and layout.sensors
-            ):
-                cells = self._column(sample, role)
-                self.numbers[role] = Numbers.inferred(
-                    cells if cells.count() else self._filled(role), layout.missing
-                )
-        if layout.decided and "value" in self.numbers:  # A day's batch may be one long outage.
-            self.numbers["value"] = replace(self.numbers["value"], wordy=False)
+        name = self.table.name(roles.columns["time"]) if "time" in roles.columns else "time"
+        self.times = {"time": Times(self._column(sample, "time"), name, layout)}
+        self.times |= {role: self._event_times(role) for role in _EVENTS if role in roles.columns}
+        numeric = [role for role in roles.columns if role not in ("unit", "clock", *self.times, *MEMBERSHIPS)]
+        self.numbers: dict[str, Numbers] = {}
+        for role in numeric + ["value"] * bool(roles.values):
+            cells = self._column(sample, role)
+            numbers = Numbers.inferred(cells if cells.count() else self._filled(role), layout.missing)
+            # A later batch may be one long outage.
+            self.numbers[role] = replace(numbers, wordy=False) if layout.decided else numbers
         self.marks: dict[tuple[Table, str], str | None] = {}
 
     def notes(self) -> list[str]:
         """What was decided."""
-        measures = {own.measure for own in (*self.numbers.values(), self.times["time"].numbers) if own}
-        notes = [f"Read numbers without the {shown(one)} after them." for one in sorted(measures - {None})]
+        measures = [own.measure for own in (*self.numbers.values(), self.times["time"].numbers) if own]
+        notes = [f"Read numbers without the {shown(one)} after them." for one in measures if one]
         if "," in self.marks.values() and not self.layout.decimal:
             notes.append("Read numbers with a decimal comma.")
         return [*self.roles.notes(), *series.swing_notes(self.roles), *notes, *self.times["time"].notes]
-
-    def _time_name(self) -> str:
-        return self.table.name(self.roles.columns["time"]) if "time" in self.roles.columns else "time"
 
     def _bad_words(self, key: str) -> list[str]:
         name = self.table.name(key)
@@ -103,13 +98,9 @@ class Parser:
     def _may_part_series(self, key: str) -> bool:
         """Whether a column holds words or whole numbers that could name a series or flag a reading."""
         roles = self.roles
-        if roles.hints[key] == "time" or names.names_replicates(self.table.name(key)):
-            return False
-        return (
-            roles.kinds[key] in ("word", "gap", "number")
-            and key not in self.table.unreadable
-            and (roles.kinds[key] != "number" or roles.is_whole(key))
-        )
+        idle = roles.hints[key] == "time" or names.names_replicates(self.table.name(key))
+        whole = roles.kinds[key] == "number" and roles.is_whole(key)
+        return not (idle or key in self.table.unreadable) and (whole or roles.kinds[key] in ("word", "gap"))
 
     def _filled(self, role: str) -> pl.Series:
         """The first cells of a role's column that are not empty."""
@@ -120,7 +111,7 @@ class Parser:
         time = self.times["time"]
         cells = self._filled(role)
         where = f"{self.table.title}, column {shown(self.table.name(self.roles.columns[role]))}"
-        if is_text(cells.dtype) or cells.dtype == pl.Boolean:
+        if cells.dtype in (pl.String, pl.Boolean):
             cells = without_gaps(cells, self.layout.missing).drop_nulls()
             if len(cells) and folded(cells).is_in(YES + NO).all() and rough(cells).has_nulls():
                 raise InputError(f"{where}: this column is a flag. Name one that holds an age or a date.")
@@ -140,21 +131,23 @@ class Parser:
     def _mark(self, table: Table, role: str) -> str | None:
         """A column's decimal mark: by its own cells, its neighbours', other files', or the separator."""
         if (table, role) not in self.marks:
-            numeric = [*self.numbers, *(own for own, times in self.times.items() if times.numbers)]
-            own, every = (
-                [key for one in roles for key in self._keys(one) if table.types[key] == pl.String]
-                for roles in ([role], numeric)
-            )
-            self.marks[table, role] = (
-                self.layout.decimal
-                or (own and proven_mark(scan([table], own)))
-                or (
-                    every and proven_mark(scan([table, *(one for one in self.tables if one != table)], every))
-                )
-                or self.layout.decided.get("decimal")
-                or (usual_mark(scan([table], own), table.separator) if own else ".")
-            )
+            self.marks[table, role] = self.layout.decimal or self._find_mark(table, role)
         return self.marks[table, role]
+
+    def _find_mark(self, table: Table, role: str) -> str | None:
+        numeric = [*self.numbers, *(own for own, times in self.times.items() if times.numbers)]
+        own, every = (
+            [key for one in roles for key in self._keys(one) if table.types[key] == pl.String]
+            for roles in ([role], numeric)
+        )
+        if not own:
+            return "."
+        return (
+            proven_mark(scan([table], own))
+            or proven_mark(scan(dict.fromkeys([table, *self.tables]), every))
+            or self.layout.decided.get("decimal", {}).get(str(table.separator))
+            or usual_mark(scan([table], own), table.separator)
+        )
 
     def _keys(self, role: str) -> list[str]:
         return [self.roles.columns[role]] if role in self.roles.columns else self.roles.values
@@ -233,7 +226,8 @@ class Parser:
         flags = []
         for key, words in self.bad_words.items():
             text = folded(frame[key])
-            flags.append(bad := (text.is_in(words) | text.str.contains("^(bad|invalid)")).fill_null(False))
+            bad = (text.is_in(words) | text.str.contains("^(bad|invalid)")).fill_null(False)
+            flags.append(bad)
             if bad.any():
                 kind = "Took {count:row} that column {name!r} marks as bad for gaps (first: {first})."
                 first = table.place(frame[ROW].filter(bad)[0], key)

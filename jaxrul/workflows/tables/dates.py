@@ -1,7 +1,9 @@
 """Dates and timestamps written as text, taken apart into wall-clock times and offsets from UTC."""
 
+import re
 from collections.abc import Iterable
 
+import numpy as np
 import polars as pl
 
 from ..notes import option
@@ -25,7 +27,7 @@ _ZONE_NAMES = (
     "z=0 utc=0 gmt=0 wet=0 west=1 cet=1 cest=2 mez=1 mesz=2 eet=2 eest=3 jst=9 kst=9 aest=10 aedt=11 "
     "est=-5 edt=-4 mst=-7 mdt=-6 pst=-8 pdt=-7"
 )
-_ZONES = dict(zone.split("=") for zone in _ZONE_NAMES.split())
+_ZONES = dict(re.findall(r"(\w+)=(\S+)", _ZONE_NAMES))
 _REWRITES = {
     r"^((mon|tue|wed|thu|fri|sat|sun)[a-z]*|mo|di|mi|do|fr|sa|so)\.?,? +": "",
     r"^(\pL+ +[0-9]+) ([0-9:]{8}(?: [a-z]+)?) ([0-9]{4})$": "$1 $3 $2",  # C's ctime.
@@ -110,12 +112,11 @@ def possible_orders(columns: Iterable[pl.Series]) -> list[str]:
             return orders
         for order in orders:
             seen[order].append(days[order].drop_nulls().to_physical())
-    days = {order: pl.concat(seen[order]).to_numpy() for order in orders}
-    first, *others = days.values()
+    if not sum(map(len, seen[orders[0]])):
+        return orders
     # A year-first reading of 31/01/24 nearly always exists, but it scatters a month over decades.
-    if "ymd" in days and len(first) and days["ymd"].max() - days["ymd"].min() > first.max() - first.min():
-        orders.remove("ymd")
-    return [order for order in orders if order == orders[0] or (days[order] != first).any()]
+    spans = {order: np.ptp(np.concatenate(seen[order])) for order in orders}
+    return [order for order in orders if order != "ymd" or spans[order] <= spans[orders[0]]]
 
 
 def read_stamps(cells: Cells, text: pl.Series, time_zone: str | None) -> tuple[pl.Series, pl.Series]:

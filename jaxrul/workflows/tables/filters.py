@@ -7,7 +7,7 @@ import polars as pl
 
 from ..errors import InputError, NoRows
 from ..notes import listed, option, shown
-from .cells import folded, is_text
+from .cells import folded
 from .layout import Layout
 from .numbers import rough
 from .table import Table, scan
@@ -21,7 +21,7 @@ def with_measure(tables: Sequence[Table], layout: Layout) -> Layout:
         if layout.value is not None:
             raise InputError(f"The measure {shown(wanted)} is a column, so leave out {option('value')}.")
         return replace(layout, value=layout.measure)
-    for frame in scan(tables, [key for key, dtype in table.types.items() if is_text(dtype)]):
+    for frame in scan(tables, [key for key, dtype in table.types.items() if dtype == pl.String]):
         found = [table.name(column.name) for column in frame if wanted in folded(column.unique())]
         if len(found) > 1:
             raise InputError(

@@ -40,12 +40,14 @@ def table_of(
     columns = {}
     for key, dtype in keyed(cells.collect_schema().dtypes()).items():
         column = pl.nth(int(key) - 1)
-        if "pandas.period" in str(dtype):
+        if hasattr(dtype, "ext_name") and "pandas.period" in str(dtype):
             unreadable[key] = "it holds pandas' periods. Convert them with .dt.to_timestamp()."
         elif hasattr(dtype, "ext_name"):
             column = column.ext.storage()
-            dtype = dtype.ext_storage()
-        if dtype == pl.Binary:
+            dtype = cells.select(column).collect_schema().dtypes()[0]
+        if dtype in (pl.Categorical, pl.Enum):
+            column = column.cast(pl.String)
+        elif dtype == pl.Binary:
             if cells.head(10).select(column.bin.size().max() > _LABEL_BYTES).collect().item():
                 unreadable[key] = f"it holds binary data, of over {_LABEL_BYTES} bytes in a cell."
             column = column.map_batches(_decoded, pl.String, is_elementwise=True)

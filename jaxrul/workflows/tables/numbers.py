@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import polars as pl
 
 from ..notes import Note, listed, option, shown
-from .cells import BOUND, MEASURED, Cells, folded, is_text, without_gaps
+from .cells import BOUND, MEASURED, Cells, folded, without_gaps
 
 _OTHER = {".": ",", ",": "."}
 _TYPESET = dict(zip("−’\u00a0\u202f\u2009０１２３４５６７８９．－＋", "-'   0123456789.-+", strict=True))
@@ -71,7 +71,7 @@ class Numbers:
 
     @staticmethod
     def inferred(sample: pl.Series, missing: Sequence[str]) -> "Numbers":
-        if not is_text(sample.dtype) or _cast(sample.cast(pl.String)) is not None:
+        if sample.dtype != pl.String or _cast(sample) is not None:
             return Numbers(missing)
         text = without_gaps(sample, missing).drop_nulls()
         words = text.str.contains(_STATE) & rough(text).is_null()
@@ -122,12 +122,11 @@ class Numbers:
 
     def _plain(self, cells: Cells) -> pl.Series | None:
         """The numbers, if a cast is all that they need."""
-        values = cells.values
-        if not (is_text(values.dtype) or values.dtype.is_numeric()):
-            cells.refuse(values.is_not_null(), "is not a number.")
-        if not is_text(values.dtype):
-            return values.cast(pl.Float64)
-        text = values.cast(pl.String)
+        text = cells.values
+        if text.dtype != pl.String:
+            if not text.dtype.is_numeric():
+                cells.refuse(text.is_not_null(), "is not a number.")
+            return text.cast(pl.Float64)
         mark = _mark(cells, text)
         if mark is None or self.measure:
             return None

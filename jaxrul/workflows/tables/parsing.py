@@ -41,16 +41,17 @@ class Reader:
             alike.setdefault((*table.header.values(), *table.types.values()), []).append(table)
         self.parsers: list[Parser] = []
         found = {}
+        refusals = []
         for group in alike.values():
             try:
                 parser = Parser(group, layout)
             except NoRows as error:  # Another file may have the measure.
-                refusal = error
+                refusals.append(error)
                 continue
             self.parsers.append(parser)
             found |= {table: (own, parser) for table, own in zip(group, parser.tables, strict=True)}
         if not found:
-            raise refusal
+            raise refusals[0]
         self.files = [found[table] for table in tables if table in found]
         self.title = tables[0].title if len(tables) == 1 else "The data"
         self.parser = self._agreed()
@@ -65,7 +66,7 @@ class Reader:
         first, *others = [parser for parser in self.parsers if parser.roles.sample.height] or self.parsers
         for parser in others:
             for own, usual in zip(_traits(parser), _traits(first), strict=True):
-                if own != usual:
+                if own and usual and own != usual:
                     raise InputError(
                         f"{parser.table.title} has {own} but {first.table.title} has {usual}. "
                         "Write every file in one way."
@@ -193,7 +194,7 @@ class Reader:
         if self.layout.repeats is None:
             series.refuse_places(cells, self.title)
         idle = [name for name in ("bound", "bad") if name in cells and not cells[name].any()]
-        columns = self.parser.roles.columns
+        keys = self.parser.roles.columns
         return Rows(
             units,
             cells.drop(ROW, COLUMN, "later", *spare, *idle, strict=False),
@@ -201,7 +202,7 @@ class Reader:
             time_unit=self.time_unit,
             time_zone=self.times.zone if self.times.kind == "dates" else None,
             whole_days=all(parser.times["time"].whole_days for parser in self.parsers),
-            names={role: self.parser.table.name(columns[role]) for role in MEMBERSHIPS if role in columns},
+            names={role: self.parser.table.name(keys[role]) for role in MEMBERSHIPS if role in keys},
             locate=locate,
             title=self.title,
             notes=tuple(merged(notes + labels.lookalike_notes(units))),
@@ -231,12 +232,16 @@ class Reader:
             "columns": {role: header[role] for role in roles if header.get(role)},
             "wide": parser.roles.wide or None,
             "opc": sorted({name for own in self.parsers for name in own.opc}),
-            "date_order": self.layout.date_order or next(iter(self._orders), None),
-            "decimal": parser.marks.get((parser.table, "value")),
+            "date_order": self.layout.date_order or (self._orders[0] if len(self._orders) == 1 else None),
+            "decimal": {
+                str(one.separator): mark
+                for (one, role), mark in dict(parser.marks).items()
+                if role == "value"
+            },
         }
         return {
             **self.layout.decided,
-            **{name: one for name, one in decided.items() if one not in (None, [])},
+            **{name: one for name, one in decided.items() if one not in (None, [], {})},
         }
 
 
@@ -284,7 +289,7 @@ def _traits(parser: Parser) -> tuple[str, ...]:
     return (
         f"{times.kind} for its times",
         f"times {'with' if times.zone else 'without'} a zone",
-        f"cells in {shown(measure)}" if measure else "plain numbers",
+        f"cells in {shown(measure)}" if measure else "",
         f"the sensors {listed(sorted(role[1:] for role in parser.numbers if role.startswith(SENSOR)))}",
     )
 

@@ -9,7 +9,7 @@ import polars as pl
 from ..errors import InputError
 from ..notes import listed, option, shown
 from . import names
-from .cells import NO, YES, folded, is_text, kind_of, survey_time, usual_kind, without_gaps
+from .cells import NO, YES, folded, kind_of, survey_time, usual_kind, without_gaps
 from .layout import ROLES, Layout
 from .numbers import rough
 from .rows import CONDITION, COVARIATE, SENSOR
@@ -79,7 +79,7 @@ class Roles:
         if column.dtype.is_temporal():
             return "clock" if column.dtype in (pl.Time, pl.Duration) else "date"
         cells = column.drop_nulls()
-        if is_text(column.dtype):
+        if column.dtype == pl.String:
             if self.layout.missing:
                 cells = without_gaps(cells, self.layout.missing).drop_nulls()
             return usual_kind(cells.gather_every(len(cells) // _GLANCE + 1))
@@ -157,8 +157,8 @@ class Roles:
         """Free columns of these kinds whose names do not rule them out."""
         return [key for key in self.free if self.hints[key] != "other" and self.kinds[key] in kinds]
 
-    def _hinted(self, role: str | None) -> list[str]:
-        return [key for key in self.free if self.hints[key] == role]
+    def _hinted(self, *roles: str | None) -> list[str]:
+        return [key for key in self.free if self.hints[key] in roles]
 
     def _varies(self, key: str) -> bool:
         """Whether some file has more than one value in a column."""
@@ -181,10 +181,10 @@ class Roles:
         cells = self.sample[key].drop_nulls()
         return (self.kinds[key] == "word" or self.is_whole(key)) and 2 * cells.n_unique() <= len(cells)
 
-    def _times_repeat(self) -> bool:
+    def _times_repeat(self, time: str | None = None) -> bool:
         """Whether so many times repeat within a file that its rows must come from several units."""
-        keys = [self.columns[role] for role in ("time", "clock") if role in self.columns]
-        times = self.sample.select("file", *keys).drop_nulls()
+        time = time or self.columns["time"]
+        times = self.sample.select("file", *{time, self.columns.get("clock", time)}).drop_nulls()
         return times.n_unique() < _DISTINCT_TIMES * len(times)
 
     def _by_name(self, role: str) -> None:
@@ -340,26 +340,27 @@ class Roles:
         return True
 
     def _wide(self) -> bool:
-        """Whether each column but time is a unit."""
-        untimed = "time" not in self.columns
-        time = self.columns.setdefault("time", "1")
-        rest = [
-            key for key in self.free if key not in (time, *self.table.picked) and self.hints[key] != "other"
-        ]
-        labels = list(map(self.table.name, rest))
+        """Whether each column but time is a unit. With no name to say so, time is first or last."""
+        ends = [self.columns["time"]] if "time" in self.columns else ["1", str(len(self.hints))]
         known = self.layout.wide or (self.layout.decided.get("wide") and not self._hinted("value"))
-        # A first column named like the others is not time, unless its name is blank.
-        alike = untimed and self.hints[time] is None and names.are_labels([self.table.name(time), *labels])
-        likely = len(rest) > 1 and names.are_labels(labels) and not (alike or self.kinds[time] == "word")
-        if not (
-            known
-            or likely
-            and {self.kinds[key] for key in rest} <= {"number", "gap"}
-            and not self._times_repeat()
-        ):
-            if untimed:
-                del self.columns["time"]
+        for time in ends:
+            rest = [
+                key
+                for key in self._hinted(None, "unit", "time", "value")
+                if key not in (time, *self.table.picked)
+            ]
+            labels = list(map(self.table.name, rest))
+            # A column that is named like the others is not time, unless its name is blank.
+            alike = (
+                len(ends) > 1 and not self.hints[time] and names.are_labels([self.table.name(time), *labels])
+            )
+            numbers = self.kinds[time] != "word" and {self.kinds[key] for key in rest} <= {"number", "gap"}
+            likely = len(rest) > 1 and numbers and names.are_labels(labels) and not alike
+            if known or (likely and not self._times_repeat(time)):
+                break
+        else:
             return False
+        self._take("time", time)
         if not rest:
             self._refuse("value", [])
         if len(set(labels)) < len(labels):
@@ -367,7 +368,7 @@ class Roles:
             raise InputError(f"{self.table.title} has two columns for unit {shown(twice)}. Rename one.")
         self.values = rest
         self.wide = True
-        self.free = list(set(self.free) - {time, *rest})
+        self.free = sorted(set(self.free) - set(rest), key=int)
         return True
 
     def _by_position(self) -> None:

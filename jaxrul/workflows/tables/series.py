@@ -206,7 +206,7 @@ def swing_notes(roles: Roles) -> list[str]:
         *(rough(head[key]) for key in keys), value=rough(head[roles.columns["value"]]), unit=unit
     )
     steps = frame.with_columns(pl.exclude("unit").diff().over("unit")).drop_nulls("value")
-    net = steps.group_by("unit").agg(_value.sum().abs())["value"].sum()
+    net = float(steps.group_by("unit").agg(_value.sum().abs())["value"].sum())
     if len(steps) < _LEAST_STEPS or steps["value"].abs().sum() <= _SWINGING * net:
         return []
     shares = np.nan_to_num(steps.select(pl.corr(key, _value) ** 2 for key in keys).to_numpy()[0])
