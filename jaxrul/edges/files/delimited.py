@@ -31,6 +31,7 @@ _TIMESTAMP = rf"[0-9]+[-/.][0-9]+[-/.][0-9]+ {CLOCK}\S*"
 _SPACED = (f"{_QUOTED}|{_TIMESTAMP}|{_WORD}", f"{_QUOTED}|{_WORD}", rf"{_QUOTED}|\S+(?: \S+)*")
 _QUOTED_ROW = re.compile(r'(?m)^"((?:[^"\n]|"")*)"[,;\t ]*$')
 _HEAD_CHARACTERS = 1 << 20
+_GLANCE = 20  # Lines that are surely below the header.
 
 
 def separator_named(name: str) -> str:
@@ -51,12 +52,11 @@ def read_delimited(content: Content, encoding: str, separator: str | None, heade
     if declared := re.fullmatch(r'"?sep=([^\w"])"?[,;\t]*', lines[0]):  # Excel's way to state the separator.
         separator = separator or declared[1]
         lines[0] = ""
-    lower = [line for line in lines if line.strip()]
-    lower = lower[len(lower) // 2 :]
+    lower = list(filter(str.strip, lines))
+    lower = lower[len(lower) // 2 :][-_GLANCE:]
     # A spreadsheet saves each row as one quoted cell if it never split them.
-    in_quotes = 2 * sum(
-        bool(re.search("[,;|\t ]", _unquoted(line))) and _unquoted(line) != line for line in lower
-    ) > len(lower)
+    wrapped = [line for line in lower if _QUOTED_ROW.match(line) and re.search("[,;|\t ]", _unquoted(line))]
+    in_quotes = 2 * len(wrapped) > len(lower)
     if in_quotes:
         lines = list(map(_unquoted, lines))
     marks = separator or [

@@ -37,7 +37,7 @@ def as_text(labels: pl.Series) -> pl.Series:
 def is_grouped(labels: pl.Series) -> bool:
     """Whether the first labels come in runs. The log of a large fleet begins with one row of each unit."""
     head = labels.head(SAMPLE_ROWS)
-    return 2 * len(head.rle()) <= len(head)
+    return 2 * head.rle().len() <= len(head)
 
 
 def encode(labels: pl.Series, others: Sequence[str] = ()) -> tuple[pl.Series, pl.Series]:

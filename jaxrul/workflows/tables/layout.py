@@ -113,7 +113,8 @@ class Layout:
                 "A gauge's floor and ceiling are finite numbers, and its floor is below its ceiling."
             )
         try:
-            pl.Series([0], dtype=pl.Datetime).dt.replace_time_zone(self.time_zone)
+            if self.time_zone is not None:
+                pl.Series([0], dtype=pl.Datetime).dt.replace_time_zone(self.time_zone)
         except pl.exceptions.PolarsError:
             raise InputError(
                 f"The time zone {self.time_zone!r} is unknown. "

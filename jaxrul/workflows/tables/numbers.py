@@ -4,6 +4,7 @@ import shlex
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import polars as pl
 
 from ..notes import Note, listed, option, shown
@@ -93,7 +94,7 @@ class Numbers:
     def readings(self, cells: Cells, notes: list[str]) -> tuple[pl.Series, pl.Series]:
         """The same, and which are only bounds. Words for a state and the user's codes are gaps too."""
         numbers = self._plain(cells)
-        bounds = gaps = pl.repeat(False, len(cells.values), eager=True)
+        bounds = gaps = pl.Series(np.zeros(len(cells.values), bool))
         if numbers is None:
             text = without_gaps(cells.values, ())
             gaps = folded(text).is_in(self.missing).fill_null(False)

@@ -54,6 +54,7 @@ class Reader:
             raise refusals[0]
         self.files = [found[table] for table in tables if table in found]
         self.title = tables[0].title if len(tables) == 1 else "The data"
+        self.height = sum(table.height for table in tables)
         self.parser = self._agreed()
         self.times = self.parser.times["time"]
         self.label_type = pl.Int64 if all(map(_has_whole_labels, self.parsers)) else pl.String
@@ -147,7 +148,7 @@ class Reader:
             if not any(heights):
                 raise self.refusal()
 
-        columns = _stacked(frames())
+        columns = _stacked(frames()) if self.height > SAMPLE_ROWS else joined(frames()).to_dict()
         empty = [
             own for own, height in zip(self.files, heights, strict=True) if not (height or own[0].picked)
         ]

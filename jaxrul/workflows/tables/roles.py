@@ -16,7 +16,7 @@ from .rows import CONDITION, COVARIATE, SENSOR
 from .table import SAMPLE_ROWS, Table, first_rows, scan
 
 _FLAGS = {COVARIATE: "covariates", SENSOR: "sensors", CONDITION: "condition"}
-_GLANCE = 30  # Cells from all over the sample, since a sensor may be offline at the start.
+_GLANCE = 20  # Cells from all over the sample, since a sensor may be offline at the start.
 _DISTINCT_TIMES = 0.7  # The least share of one unit's rows that have a time of their own.
 
 

@@ -57,26 +57,29 @@ class Times:
             )
 
     def _infer(self, sample: pl.Series, words: set[str]) -> None:
-        text = sample.clear().cast(pl.String) if sample.dtype.is_numeric() else sample.cast(pl.String)
-        text = without_gaps(text, self.layout.missing).drop_nulls()
-        glance = text.gather_every(len(text) // _GLANCE + 1)
-        kind = usual_kind(glance)
+        filled = sample.drop_nulls()
+        glance = filled.gather_every(len(filled) // _GLANCE + 1).cast(pl.String)
+        if self.layout.missing:
+            glance = without_gaps(glance, self.layout.missing).drop_nulls()
+        kind = "number" if sample.dtype.is_numeric() else usual_kind(glance)
         if kind in ("number", "gap"):
             self.numbers = Numbers.inferred(sample, self.layout.missing)
             self.code = self._code(rough(sample).drop_nulls(), words)
             self.kind = "dates" if self.code else "numbers"
         elif kind == "clock":
             self.kind = "durations"
-            self.of_day = not (self.layout.time_unit or (rough(text.str.extract("^([0-9]+)")) >= 24).any())
+            self.of_day = not (
+                self.layout.time_unit or (rough(filled.cast(pl.String).str.extract("([0-9]+)")) >= 24).any()
+            )
         else:
-            self.whole_days = not text.str.contains(":|[0-9][T ][0-9]{4}[0-9Z+-]").any()
-            offsets = dates.offsets_of(glance)
+            self.whole_days = not filled.cast(pl.String).str.contains(":|[0-9][T ][0-9]{4}[0-9Z+-]").any()
+            offsets = [] if self.whole_days else dates.offsets_of(glance.str.strip_chars()).to_list()
             if self.zone is None and len(offsets):
                 hours, rest = divmod(offsets[0], HOUR)
                 # The zone database counts westwards.
                 named = len(offsets) == 1 and hours and not rest and -12 <= hours <= 14
                 self.zone = f"Etc/GMT{-hours:+d}" if named else "UTC"
-                if not named and offsets.abs().max():
+                if not named and any(offsets):
                     self.notes.append(f"Dates are shown in UTC. For local time, give {option('time_zone')}.")
 
     def _code(self, numbers: pl.Series, words: set[str]) -> str | None:
