@@ -106,3 +106,9 @@ def test_periods_that_arrow_stores_as_counts_are_refused_by_name(route):
     frame = pd.DataFrame({"time": pd.period_range("2020-01", periods=3, freq="M"), "value": [1, 2, 3]})
     with pytest.raises(InputError, match="column 'time'.*to_timestamp"):
         ROUTES[route](pa.Table.from_pandas(frame))
+
+
+def test_decimal_labels_empty_failures_and_numpy_options_are_plain():
+    frame = {"unit": [Decimal(7)] * 2, "time": ["2024-01-01", "2024-01-02"], "value": [1, 3], "end": np.nan}
+    fleet = Fleet.from_frame(frame, failed="end", ceiling=np.float32(3.5))
+    assert fleet.units.to_list() == [7] and np.isnan(fleet.failed).all()

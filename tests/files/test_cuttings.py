@@ -113,11 +113,11 @@ def test_any_cutting_gives_the_fleet_of_the_whole(seed, tmp_path, cut):
     ],
 )
 def test_a_late_cell_that_does_not_fit_is_refused_with_its_row(cell, message, tmp_path, cut):
-    lines = [f'P{row // 10},{row % 10},{cell if row == 250 else row / 4},"a\nb"\n' for row in range(300)]
+    lines = [f'P{row // 10},{row % 10},{cell if row == 250 else row / 4},"a\nb"\n\n' for row in range(300)]
     (path := tmp_path / "wear.csv").write_text("unit,time,value,comment\n" + "".join(lines))
     cut(500, 30)
     for read in (read_fleet, streamed):
-        with pytest.raises(InputError, match=f"row 252, column 'value'.*{message}"):
+        with pytest.raises(InputError, match=f"row 502, column 'value'.*{message}"):
             read(path)
 
 

@@ -103,6 +103,7 @@ def test_inferred_columns_are_reported(read):
         ("time,Pump 1,Pump 2\n0,1,2\n", {}, [("Pump 1", 0, 1), ("Pump 2", 0, 2)]),
         ("time,101,102\n0,1,2\n5,3,4\n", {}, [("101", 0, 1), ("101", 5, 3), ("102", 0, 2), ("102", 5, 4)]),
         ("P1,P2,cut\n1,2,0\n", {}, [("P1", 0, 1), ("P2", 0, 2)]),
+        ("unit time value\n#A 0 1\n#lamp changed\n#2 0 2\n", {}, [("#2", 0, 2), ("#A", 0, 1)]),
         ("time,north,south\n0,1,2\n", {"wide": True}, [("north", 0, 1), ("south", 0, 2)]),
         ("time,A,B\n0,1,2\n", {"value": "b"}, [("wear", 0, 2)]),
         ("0,1,2\n", {"wide": True}, [("2", 0, 1), ("3", 0, 2)]),

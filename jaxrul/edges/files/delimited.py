@@ -12,11 +12,13 @@ import polars as pl
 
 from ...workflows.errors import InputError
 from ...workflows.notes import option, shown
+from ...workflows.tables import names
 from ...workflows.tables.cells import CLOCK
 from ...workflows.tables.table import Table, keyed
 from . import limits
 from .formulas import unescape
-from .grids import HEAD_ROWS, Header, find_header, grid_table
+from .grids import grid_table
+from .header import HEAD_ROWS, Header, find_header
 from .text import Content
 
 BLOCK_CHARACTERS = 8 << 20
@@ -79,7 +81,8 @@ def read_delimited(content: Content, encoding: str, separator: str | None, heade
             f"{source} has one column, starting {shown(lines[blank])}. Readings need a time and a value. "
             f"If the cells are parted in an unusual way, give {option('separator')}."
         )
-    if header.fit < 2 - any(header.names) and len(lower) > 2 and not (separator or header_row):
+    told = separator or header_row or {"time", "value"} <= set(map(names.role_of, header.names))
+    if header.numeric < (1 if any(header.names) else 2) and len(lower) > 2 and not told:
         raise InputError(
             f"{source} is not a table of readings: its lines, such as {shown(lower[0])}, do not each hold "
             "a time and a value. Write a row for each reading, with commas between the cells."
@@ -131,7 +134,7 @@ class _Dialect:
     in_quotes: bool
 
     def merit(self) -> tuple[bool, bool]:
-        return any(self.header.names) and self.header.fit > 0, self.header.fit > 1
+        return any(self.header.names) and self.header.numeric > 0, self.header.numeric > 1
 
     def frames(self, content: Content, encoding: str) -> Iterator[pl.DataFrame]:
         """All the rows from the top, a block at a time."""
@@ -187,7 +190,7 @@ class _Dialect:
             yield [cell or None for cell in (row + [""] * width)[:width]] + ["".join(row[width:])]
 
     def _between_spaces(self, text: str, keys: list[str]) -> pl.DataFrame:
-        lines = pl.Series(text.removesuffix("\n").split("\n")).str.replace(r"^\s*#(\s.*|\pL.*)?$", "")
+        lines = pl.Series(text.removesuffix("\n").split("\n")).str.replace(r"^\s*#(\s.*|\S+\s+\pL.*)?$", "")
         rows = lines.str.extract_all(str(self.pattern))
         return pl.DataFrame(
             {key: rows.list.get(int(key) - 1, null_on_oob=True).str.strip_chars('"') for key in keys}
@@ -195,26 +198,28 @@ class _Dialect:
 
     def _check(self, frame: pl.DataFrame, done: int) -> None:
         width = len(self.header.names)
-        cause = "a space" if self.pattern else repr(self.separator)
-        faults = {
-            f"there are more than the {width} cells of the other rows. If a number or a name "
-            f"has {cause} in it, put it in double quotes.": frame[:, -1].str.strip_chars() != ""
-        }
-        # Among three cells, any that is missing leaves no reading to misplace.
-        if self.pattern and width > 3:
-            faults[
-                f"there are fewer than {width} cells, and spaces do not show which is missing. "
-                "Write NaN for an empty cell, and put names with spaces in double quotes."
-            ] = frame["2"].is_not_null() & frame[:, -2].is_null()
-        # A row pasted from a file with another separator would pass for a unit with no reading.
-        if frame["2"].has_nulls():
-            pasted = frame["1"].str.contains(
-                rf"^[^#]([^,;|\t]*[,;|\t]){{{min(width - 1, 20)},}}\s*[+-]?[0-9]"
-            )
-            faults[
-                "its cells are parted differently from the others. Use one separator in the whole file."
-            ] = frame["2"].is_null() & pasted
-        for fault, wrong in faults.items():
+
+        def refuse(wrong: pl.Series, fault: str) -> None:
             for at in wrong.arg_true():
                 if done + at >= self.header.start:
                     raise InputError(f"{self.source}, row {done + at + 1}: {fault}")
+
+        refuse(
+            frame[:, -1].str.strip_chars() != "",
+            f"there are more than the {width} cells of the other rows. If a number or a name has "
+            f"{'a space' if self.pattern else repr(self.separator)} in it, put it in double quotes.",
+        )
+        # Among three cells, any that is missing leaves no reading to misplace.
+        if self.pattern and width > 3:
+            refuse(
+                frame["2"].is_not_null() & frame[:, -2].is_null(),
+                f"there are fewer than {width} cells, and spaces do not show which is missing. "
+                "Write NaN for an empty cell, and put names with spaces in double quotes.",
+            )
+        # A row pasted from a file with another separator would pass for a unit with no reading.
+        if frame["2"].has_nulls():
+            pasted = rf"^[^#]([^,;|\t]*[,;|\t]){{{min(width - 1, _GLANCE)},}}\s*[+-]?[0-9]"
+            refuse(
+                frame["2"].is_null() & frame["1"].str.contains(pasted),
+                "its cells are parted differently from the others. Use one separator in the whole file.",
+            )

@@ -15,7 +15,8 @@ from ...workflows.tables.layout import Layout
 from ...workflows.tables.roles import Roles
 from ...workflows.tables.table import Table, keyed
 from . import limits
-from .grids import HEAD_ROWS, find_header, grid_table
+from .grids import grid_table
+from .header import HEAD_ROWS, find_header
 
 _ADVICE = "Delete stray cells far from the table, or save the sheet as CSV."
 _FILLED_CELL = rb"""[<:]c\s[^<>]*?\br=["']([A-Z]{1,7})([0-9]+)["'][^<>]*?(?<!/)>(?!</)"""

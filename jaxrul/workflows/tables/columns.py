@@ -104,7 +104,9 @@ class Parser:
 
     def _filled(self, role: str) -> pl.Series:
         """The first cells of a role's column that are not empty."""
-        frames = (frame.unpivot().drop_nulls() for frame in scan(self.tables, self._keys(role)))
+        frames = (
+            frame.unpivot().fill_nan(None).drop_nulls() for frame in scan(self.tables, self._keys(role))
+        )
         return first_rows(frames)["value"]
 
     def _event_times(self, role: str) -> Times:

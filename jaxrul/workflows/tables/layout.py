@@ -89,6 +89,7 @@ class Layout:
         if self.failed == "none":
             self.failed = None
             self.seek_failures = False
+        self.floor, self.ceiling = (None if end is None else float(end) for end in (self.floor, self.ceiling))
         self.missing = [code.lower() for code in _texts(self.missing)]
         self.decimal = self.decimal and {"point": ".", "comma": ","}.get(self.decimal, self.decimal)
         self.time_unit = self.time_unit and clock.time_unit_named(self.time_unit)

@@ -15,7 +15,7 @@ _TYPESET = dict(zip("−’\u00a0\u202f\u2009０１２３４５６７８９．�
 _EITHER_WAY = r"^[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}$"  # 1,234 is a thousand or one and a bit.
 # "I/O Timeout" and "Error 12" are states. "O.5" and "1..5" are slips, and are refused.
 _STATE = r"^\D*$|^\D*\pL\pL|^#|^\pL-?[0-9]+$"
-_SUFFIXED = r"^[^\pL#]*[0-9]\s?[\pL%°‰][^0-9]*[23]?$"
+_SUFFIXED = r"^[^\pL#]*[0-9]([eE][+-]?[0-9]+)?\s?[\pL%°‰][^0-9]*[23]?$"
 _ZERO = r"^[+-]?0*[.,]?0*$"
 _GLANCE = 200  # Cells that are looked at first, since they nearly always settle a question.
 

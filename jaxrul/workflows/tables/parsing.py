@@ -301,5 +301,5 @@ def _has_whole_labels(parser: Parser) -> bool:
         return False
     if parser.table.types[key].is_signed_integer():
         return True
-    found = (frame[key].unique().fill_nan(None) for frame in scan(parser.tables, [key]))
+    found = (labels.tidy(frame[key].unique()) for frame in scan(parser.tables, [key]))
     return all(own.cast(pl.Int64, strict=False).eq_missing(own).all() for own in found)
