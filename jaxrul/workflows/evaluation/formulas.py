@@ -68,10 +68,9 @@ def make_case(
 ) -> Case:
     """The case with every formula that the library has for it."""
     linear = model.is_straight
-    method, tolerance = ("closed form", 0.0) if linear else ("integral equation", CURVED_TOLERANCE)
-    tolerance = (
-        CURVED_TOLERANCE if isinstance(model, GrowingProcess) else tolerance
-    )  # Its simulation has steps.
+    method = "closed form" if linear else "integral equation"
+    # The simulation of wear that only grows has steps.
+    tolerance = 0.0 if linear and not isinstance(model, GrowingProcess) else CURVED_TOLERANCE
     formulas = [
         Formula(failure, method, remaining_life(model, state, threshold, failure, direction).cdf, tolerance)
         for failure in ("first-passage", "last-exit")

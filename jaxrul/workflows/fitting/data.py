@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from ...kernels.alignment import aligned_like
 from ...kernels.parameters import Scales
-from ..arrays import Floats
+from ..arrays import Floats, Mask
 from ..batching.devices import Devices
 from ..batching.padding import length_classes, padded, standard_size
 from ..data.fleet import Fleet
@@ -68,6 +68,11 @@ def covariate_matrix(fleet: Fleet, names: tuple[str, ...]) -> Floats:
     return (
         np.stack([fleet.covariates[name] for name in names], axis=1) if names else np.zeros((len(fleet), 0))
     )
+
+
+def refuse_constant(covariates: tuple[str, ...], constant: Mask, where: str) -> None:
+    if constant.any():
+        raise InputError(f"The covariate {covariates[int(np.argmax(constant))]!r} is the same {where}.")
 
 
 def box_cox_obstacle(fleet: Fleet, power: float | None = None) -> str | None:
@@ -146,17 +151,11 @@ def measure(fleet: Fleet, covariates: tuple[str, ...], devices: Devices) -> Scal
     x = covariate_matrix(fleet, covariates)[later > 0]
     centre = devices.total(x.sum(axis=0)) / units
     spread = np.sqrt(devices.total(((x - centre) ** 2).sum(axis=0)) / units)
-    constant = spread <= 1e-12 * np.abs(centre)
-    if np.any(constant):
-        raise InputError(
-            f"The covariate {covariates[int(np.argmax(constant))]!r} is the same for every unit."
-        )
+    refuse_constant(covariates, spread <= 1e-12 * np.abs(centre), "for every unit")
 
     sample = spread_sample(fleet, _MOMENT_UNITS)
-    heads = sample.offsets[:-1]
-    tails = sample.offsets[1:] - 1
     counts = sample.lengths - 1
-    change, duration = (column[tails] - column[heads] for column in (sample.values, sample.times))
+    change, duration = (np.diff(ends(sample, column), axis=0)[0] for column in (sample.values, sample.times))
     dt = steps(sample, sample.times)
     dy = steps(sample, sample.values)
     slope = np.divide(*devices.total([change.sum(), duration.sum()]))
@@ -212,32 +211,31 @@ def lay_out(
             continue
         count, length = (SMALL, SMALL) if small else (count, standard_size(length - 1) + 1)
         width = _WIDE if count > 4 * SMALL else _NARROW if count >= _NARROW else 4
-        rows = (
-            width * standard_size(-(-count // width), 1, devices.local_count)
+        tiles = (
+            standard_size(-(-count // width), 1, devices.local_count)
             if count > width
-            else width * devices.local_count
+            else devices.local_count
         )
+        rows = tiles * width
         times, values = (
-            one.reshape(-1, width, length).swapaxes(1, 2) for one in rectangle(fleet, units, rows, length)
+            one.reshape(tiles, width, length).swapaxes(1, 2) for one in rectangle(fleet, units, rows, length)
         )
         ages, steps, later = (aligned_like(times[:, 1:]) for _ in range(3))
         np.fmax(times[:, :-1], scales.youngest, out=ages)
         np.fmax(np.subtract(times[:, 1:], times[:, :-1], out=steps), 0.0, out=steps)
         later[:] = values[:, 1:]
-        log_values = (
-            np.log(np.where(later > 0, later / scales.typical, 1.0)).sum(axis=1) if logs else later[:, 0] * 0
+        log_values = np.zeros((tiles, width))
+        if logs:
+            log_values = np.log(np.where(later > 0, later / scales.typical, 1.0)).sum(axis=1)
+        block = (
+            np.nan_to_num(values[:, 0], nan=1.0),
+            ages,
+            steps,
+            later,
+            np.pad(lengths[units] - 1.0, (0, rows - len(units))).reshape(tiles, width),
+            log_values,
+            padded(x[units], rows).reshape(tiles, width, len(covariates)),
+            padded(folds[units], rows).reshape(tiles, width),
         )
-        counts = np.pad(lengths[units] - 1.0, (0, rows - len(units)))
-        each = (
-            one.reshape(rows // width, width, *one.shape[1:])
-            for one in (
-                counts,
-                np.nan_to_num(log_values.ravel()),
-                padded(x[units], rows),
-                padded(folds[units], rows),
-            )
-        )
-        blocks.append(
-            Block(*map(devices.place, (np.nan_to_num(values[:, 0], nan=1.0), ages, steps, later, *each)))
-        )
+        blocks.append(Block(*map(devices.place, block)))
     return tuple(blocks)

@@ -5,13 +5,11 @@ import numpy as np
 from ..arrays import Floats
 from ..data.fleet import Fleet
 from ..errors import InputError
+from .data import refuse_constant
 from .shapes import SHAPES, Shape
 
 _KINDS = {
-    "plain": (Shape("linear"),),
-    "noisy": (Shape("linear"),),
-    "random-drift": (Shape("linear"),),
-    "linear": (Shape("linear"),),
+    **dict.fromkeys(("plain", "noisy", "random-drift", "linear"), (Shape("linear"),)),
     "power": (Shape("power"),),
     "exponential": (Shape("linear", logarithmic=True),),
     "auto": SHAPES,
@@ -38,11 +36,7 @@ def specimen_shapes(fleet: Fleet, kind: str, names: tuple[str, ...], stresses: F
         )
     if not np.ptp(fleet.values):
         raise InputError("Every specimen reads the same, so there is no wear to fit.")
-    constant = np.ptp(stresses[fleet.times > 0], axis=0) == 0
-    if np.any(constant):
-        raise InputError(
-            f"The covariate {names[int(np.argmax(constant))]!r} is the same for every aged specimen."
-        )
+    refuse_constant(names, np.ptp(stresses[fleet.times > 0], axis=0) == 0, "for every aged specimen")
     shapes = tuple(
         shape
         for shape in _KINDS[kind]

@@ -21,7 +21,7 @@ from ..data.padded import rectangle
 from ..data.sampling import spread_sample
 from ..data.stress import on_scale, stress_histories, with_laws
 from ..errors import InputError
-from .data import measure
+from .data import measure, refuse_constant
 from .lbfgs import minimise
 from .space import Axes, Axis, held
 
@@ -84,9 +84,7 @@ def stress_steps(
     weights = steps[..., None] / steps.sum()
     centre = np.sum(weights * stresses, axis=(0, 1))
     spread = np.sqrt(np.sum(weights * (stresses - centre) ** 2, axis=(0, 1)))
-    constant = spread <= 1e-9 * np.abs(centre)
-    if np.any(constant):
-        raise InputError(f"The covariate {names[int(np.argmax(constant))]!r} is the same at every reading.")
+    refuse_constant(names, spread <= 1e-9 * np.abs(centre), "at every reading")
     stresses = np.where(steps[..., None] > 0, (stresses - centre) / spread, 0.0)
     return StressSteps(steps, stresses, values, centre, spread)
 

@@ -50,13 +50,13 @@ class Problem:
     width: int
     _latest: dict[bytes, Outcome] = field(default_factory=dict, init=False)
 
-    def _evaluate(self, layout: Layout, vectors: Floats, batch: Switches) -> Outcome:
+    def _evaluate(self, layout: Layout, vectors: Floats, switches: Switches) -> Outcome:
         """A search ends on a point that it has just tried, so the latest answer is kept."""
-        key = b"".join(array.tobytes() for array in (vectors, *batch))
+        key = b"".join(array.tobytes() for array in (vectors, *switches))
         if key not in self._latest:
             sizes = Sizes(*(np.asarray(getattr(self.scales, name)) for name in Sizes._fields))
             self._latest.clear()
-            self._latest[key] = evaluate(layout, vectors, batch, self.blocks, sizes, self.devices)
+            self._latest[key] = evaluate(layout, vectors, switches, self.blocks, sizes, self.devices)
         return self._latest[key]
 
     def evaluator(self, objectives: Sequence[Objective]) -> Callable[[Floats], Outcome]:
@@ -67,14 +67,14 @@ class Problem:
         every = jax.tree.map(
             lambda *leaves: np.stack(leaves), *(objective.switches() for objective in objectives)
         )
-        batch = [jax.tree.map(lambda leaf, rows=rows: leaf[rows], every) for rows in batches]
+        switches = [jax.tree.map(lambda leaf, rows=rows: leaf[rows], every) for rows in batches]
         seen: dict[int, tuple[Floats, Outcome]] = {}
 
         def run(vectors: Floats) -> Outcome:
             for index, rows in enumerate(batches):
                 # A batch whose searches have all ended is not worked out again.
                 if index not in seen or not np.array_equal(seen[index][0], vectors[rows]):
-                    seen[index] = vectors[rows], self._evaluate(layout, vectors[rows], batch[index])
+                    seen[index] = vectors[rows], self._evaluate(layout, vectors[rows], switches[index])
             columns = zip(*(outcome for _, outcome in seen.values()), strict=True)
             return Outcome(*(np.concatenate(column)[:count] for column in columns))
 

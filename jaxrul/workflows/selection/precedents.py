@@ -44,6 +44,37 @@ class Learnt(NamedTuple):
         return np.where(known & now.running, now.age * np.exp(mean + self.offsets[units]), np.nan), sd
 
 
+def _regression(
+    covariance: Floats, targets: Floats, guesses: Floats, units: Indices, fleet_size: int
+) -> tuple[Floats, Floats, Floats, float]:
+    """The average over noise levels and prior means, weighted by their leave-one-unit-out errors.
+
+    Returns:
+        The coefficients; each row's error and each unit's coefficients, with that unit left out; and the
+        weight of the second prior mean.
+    """
+    # Early in a life less can be known, so those rows count for less.
+    weight = (1 + np.exp(-targets)) * np.mean(1 / (1 + np.exp(-targets)))
+    groups = [np.flatnonzero(units == unit) for unit in np.unique(units)]
+    scores = []
+    fits = []
+    for noise in SETTINGS.regression_noises:
+        inverse = np.linalg.inv(covariance + _CONSTANT_VARIANCE + np.diag(noise / weight**2))
+        solved = inverse @ (targets[:, None] - guesses)
+        error = np.empty_like(solved)
+        held = np.tile(solved, (fleet_size, 1, 1))
+        for rows in groups:  # Leaving a unit out has a closed form.
+            error[rows] = np.linalg.solve(inverse[np.ix_(rows, rows)], solved[rows])
+            held[units[rows[0]]] -= inverse[:, rows] @ error[rows]
+        penalty = SETTINGS.flexibility_penalty * np.log1p(1 / noise)
+        scores.append(-2 * len(groups) * np.log(weight @ np.abs(error) + 1e-12) - penalty)
+        fits.append((solved, error, held))
+    shares = np.exp(np.array(scores) - np.max(scores))
+    shares /= shares.sum()
+    solved, error, held = (np.einsum("ng,n...g->...", shares, one) for one in zip(*fits, strict=True))
+    return solved, error, held, shares[:, 1].sum()
+
+
 def learn(base: Analogue, fleet: Fleet, lives: Floats, sign: int) -> Learnt | None:
     """Regress on situations from all through each unit's life. `lives` are the ages at failure, or NaN."""
     born, first = (ends(fleet, column)[0] for column in (fleet.times, fleet.values))
@@ -60,8 +91,8 @@ def learn(base: Analogue, fleet: Fleet, lives: Floats, sign: int) -> Learnt | No
     kept = now.running & np.append(True, (np.diff(now.age) != 0) | (np.diff(units) != 0))
     features = now.features[kept]
     units = units[kept]
-    groups = [np.flatnonzero(units == unit) for unit in np.unique(units)]
-    if len(groups) < _LEAST_UNITS:
+    count = len(np.unique(units))
+    if count < _LEAST_UNITS:
         return None
     targets = np.log(lives[units] / now.age[kept] - 1)
     centre = features.mean(axis=0)
@@ -70,36 +101,15 @@ def learn(base: Analogue, fleet: Fleet, lives: Floats, sign: int) -> Learnt | No
     points = (features - centre) / spread
     covariance, near = likeness(points, points)
     guesses = np.stack(first_guesses(features, usual), axis=1)
-    # Early in a life less can be known, so those rows count for less.
-    weight = (1 + np.exp(-targets)) * np.mean(1 / (1 + np.exp(-targets)))
-
-    scores = []
-    fits = []
-    for noise in SETTINGS.regression_noises:
-        inverse = np.linalg.inv(covariance + _CONSTANT_VARIANCE + np.diag(noise / weight**2))
-        solved = inverse @ (targets[:, None] - guesses)
-        error = np.empty_like(solved)
-        held = np.tile(solved, (len(fleet), 1, 1))
-        for rows in groups:  # Leaving a unit out has a closed form.
-            error[rows] = np.linalg.solve(inverse[np.ix_(rows, rows)], solved[rows])
-            held[units[rows[0]]] -= inverse[:, rows] @ error[rows]
-        # With few units, a flexible fit must do clearly better.
-        scores.append(
-            -2 * len(groups) * np.log(weight @ np.abs(error) + 1e-12)
-            - SETTINGS.flexibility_penalty * np.log1p(1 / noise)
-        )
-        fits.append((solved, error, held))
-    shares = np.exp(np.array(scores) - np.max(scores))
-    shares /= shares.sum()
-    solved, error, held = (np.einsum("ng,n...g->...", shares, one) for one in zip(*fits, strict=True))
+    solved, error, held, own_share = _regression(covariance, targets, guesses, units, len(fleet))
 
     sizes = np.abs(error) + 1e-6
-    pooling = 0.5 * len(targets) / len(groups)
+    pooling = 0.5 * len(targets) / count
     near = np.where(units[:, None] == units, 0.0, near)
     local = (near @ sizes + pooling * sizes.mean()) / (near.sum(axis=1) + pooling)
     # The standard deviation of the normal law that holds 90 % of the errors where they do.
     sd = np.quantile(sizes / local, 0.9) / NormalDist().inv_cdf(0.95)
-    width = SETTINGS.regression_width * sd * (1 + 1 / len(groups))
+    width = SETTINGS.regression_width * sd * (1 + 1 / count)
     spare = POINTS - len(targets)
     limits = fleet.thresholds[known]
     precedents = Precedents(
@@ -110,7 +120,7 @@ def learn(base: Analogue, fleet: Fleet, lives: Floats, sign: int) -> Learnt | No
         spread=spread,
         offset=_CONSTANT_VARIANCE * solved.sum(),
         usual=usual,
-        own_share=shares[:, 1].sum(),
+        own_share=own_share,
         pooling=pooling,
         width=width,
         reach=sign * reach,
