@@ -30,47 +30,6 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 
 
-TIERS = {
-    "quick": ("tests/files/", "test_fleet.py", "test_layers.py", "test_filter.py", "test_saved_files.py"),
-    # These take too long for CI.
-    "slow": (
-        "papers/test_examples.py",
-        "answers_hold[fit, multimode",
-        "no_other_unit[power-auto",
-        "test_the_life_is_differentiable_in_the_model_and_the_readings",
-        "test_a_season_covariates_and_a_band_of_shares",
-        "test_more_readings_make_an_interval_no_wider",
-        "test_intervals_cover_as_they_claim[auto",
-        "test_every_one_of_ten_thousand_units_can_be_found",
-        "test_fresh_soiling",
-        "test_fresh_conditions",
-        "test_its_lives_agree_with_simulation_and_have_gradients",
-        "test_resistors_agree_with_regressions",
-        "test_turbofans_from_one_sensor_and_failure_times",
-        "test_turbofan_learns_from_a_tiny_fleet",
-        "test_two_processes_that_each_hold_their_own_units",
-        "stay_finite_at_zero[curved-first-passage-0.01]",
-        "stay_finite_at_zero[student-last-exit-1e-06]",
-        "test_lives_are_true_distributions[normal-float64-1000",
-        "test_the_papers_study_passes",
-        "test_a_large_ragged_fleet_gives_the_kernels_answers[last-exit]",
-        "test_a_local_dask_cluster",
-        "test_a_neural_trend_forecasts_better_than_a_line",
-        "test_each_check_holds_its_level[True",
-        "test_each_check_holds_its_level[False-4.0]",
-        "test_default_flags.py::test_the_reference_cases",
-    ),
-}
-
-
-@pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    for item in items:
-        for tier, parts in TIERS.items():
-            if any(part in item.nodeid for part in parts):
-                item.add_marker(tier)
-
-
 @pytest.fixture(autouse=True)
 def light_compilation(request, monkeypatch):
     """Skip LLVM's optimiser, but for tests that compute a lot, and the reference cases."""

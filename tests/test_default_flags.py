@@ -4,6 +4,7 @@ import io
 import os
 
 import polars as pl
+import pytest
 from numpy.testing import assert_allclose
 
 import jaxrul
@@ -12,6 +13,7 @@ from tests.fleets import ROOT, finish, start_python
 AS_USERS = os.environ | {"XLA_FLAGS": "", "JAX_DISABLE_MOST_OPTIMIZATIONS": "0"}
 
 
+@pytest.mark.slow
 def test_the_reference_cases():
     chosen = "likelihood_and_state or (linear_lives and first-passage) or (exponential and float64)"
     arguments = "tests/kernels/test_reference.py", "-k", chosen, "-p", "no:cacheprovider"

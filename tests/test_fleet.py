@@ -11,6 +11,8 @@ import pytest
 from jaxrul import Fleet, InputError
 from jaxrul.workflows.tables import frames, ordering
 
+pytestmark = pytest.mark.quick
+
 COLUMNS = {
     "unit": [10, 2, 2, 3, 10],
     "time": [1.0, 5.0, 0.0, 1.0, 0.0],

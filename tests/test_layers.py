@@ -7,6 +7,8 @@ import pytest
 
 from tests.fleets import ROOT
 
+pytestmark = pytest.mark.quick
+
 LAYERS = ["kernels", "workflows", "edges"]
 STAGES = [
     "tables",

@@ -25,7 +25,12 @@ CASES = [
     ("gamma", "first-passage"),
     ("inverse-gaussian", "first-passage"),
 ]
-QUICK = {("power", "first-passage", 32), ("inverse-gaussian", "first-passage", 64)}
+QUICK = {
+    ("linear", "first-passage", 64),
+    ("box-cox", "horizon", 32),
+    ("power", "first-passage", 32),
+    ("inverse-gaussian", "first-passage", 64),
+}
 
 
 def cases(*settings):

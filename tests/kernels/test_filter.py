@@ -8,6 +8,8 @@ from scipy import stats
 import jaxrul
 from jaxrul import Readings, Wiener
 
+pytestmark = pytest.mark.quick
+
 CURVED = jaxrul.Sigmoid(0.8, 4.0) + jaxrul.Power(1.4)
 MODELS = {
     "linear": Wiener(0.5, 0.3, 0.04, 0.2),

@@ -34,7 +34,11 @@ def measures(family, failure):
 
 @pytest.mark.parametrize(
     ("family", "failure", "tolerance"),
-    [("normal", "first-passage", 1e-6), ("student", "last-exit", 1e-6), ("curved", "first-passage", 1e-2)],
+    [
+        ("normal", "first-passage", 1e-6),
+        ("student", "last-exit", 1e-6),
+        pytest.param("curved", "first-passage", 1e-2, marks=pytest.mark.slow),
+    ],
 )
 def test_gradients_match_finite_differences_and_stay_finite_at_zero(family, failure, tolerance):
     measure = measures(family, failure)

@@ -38,7 +38,7 @@ def random_lives(family, dtype, count):
 @pytest.mark.parametrize(
     ("family", "dtype", "count", "accuracy"),
     [
-        ("normal", np.float64, 1000, 1e-6),
+        pytest.param("normal", np.float64, 1000, 1e-6, marks=pytest.mark.slow),
         ("normal", np.float32, 1000, 1e-3),
         ("student", np.float64, 200, 1e-6),
         ("curved", np.float64, 200, 2.5e-3),

@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 from tests.learning.compiling import XLA_FLAGS
 
@@ -34,6 +35,7 @@ def write_engines(path, rng, lives, lengths):
     np.savetxt(path, np.concatenate(blocks), fmt="%.7g", newline="  \n")
 
 
+@pytest.mark.slow
 def test_turbofan_learns_from_a_tiny_fleet(tmp_path):
     rng = np.random.default_rng(0)
     training, testing, left = rng.integers(20, 40, 10), rng.integers(20, 40, 12), rng.integers(1, 15, 12)
@@ -51,6 +53,7 @@ def test_turbofan_names_a_missing_file(tmp_path):
     assert "train_FD001.txt" in done.stderr and "Traceback" not in done.stderr
 
 
+@pytest.mark.slow
 def test_a_neural_trend_forecasts_better_than_a_line():
     rows = [line.split() for line in output("neural_trend.py", "--steps", "200").splitlines()[2:]]
     errors = {name: float(error) for name, error, _, _ in rows}

@@ -28,7 +28,14 @@ def simulate(rng, even=False, noise=0.3, dof=None, shocks=None, units=UNITS):
     return jaxrul.Fleet(pl.Series("unit", np.arange(units)), offsets, times.ravel(), values.ravel())
 
 
-@pytest.mark.parametrize(("even", "dof"), [(False, None), (True, None), (False, 4.0)])
+@pytest.mark.parametrize(
+    ("even", "dof"),
+    [
+        (False, None),
+        pytest.param(True, None, marks=pytest.mark.slow),
+        pytest.param(False, 4.0, marks=pytest.mark.slow),
+    ],
+)
 def test_each_check_holds_its_level(even, dof):
     rng, model, runs = np.random.default_rng(0), MODEL.replace(dof=dof), 300
     p = np.array([check_fit(model, simulate(rng, even, dof=dof)).table["p_value"] for _ in range(runs)])

@@ -8,6 +8,7 @@ from tests.fleets import ROOT, finish, start_python
 
 
 @pytest.mark.parametrize("paper", ["cylinder", "measurement_error", "last_exit", "box_cox", "multimode"])
+@pytest.mark.slow
 def test_a_papers_example_prints_its_tables_and_draws_its_figure(paper, tmp_path, request, monkeypatch):
     monkeypatch.setenv("MPLBACKEND", "Agg")
     data = [] if paper in ("cylinder", "measurement_error") else [request.getfixturevalue("data_dir")]

@@ -196,6 +196,7 @@ def test_the_time_to_replace_minimises_the_cost_rate():
         assert wait == pytest.approx(optimize.minimize_scalar(cost, bounds=(0, gap)).x, rel=0.01)
 
 
+@pytest.mark.slow
 def test_turbofans_from_one_sensor_and_failure_times(data_dir):
     train, test, truth = (
         np.loadtxt(data_dir / "cmapss" / f"{name}_FD001.txt") for name in ("train", "test", "RUL")

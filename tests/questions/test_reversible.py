@@ -46,6 +46,7 @@ def conditioned(seed):
     return frame, 100 / rates[:, 0] - 59
 
 
+@pytest.mark.slow
 def test_fresh_conditions():
     passed = 0
     for seed in range(10):
@@ -115,6 +116,7 @@ def test_a_slow_fade_under_dirt(run):
     assert 18 / 1.5 < table["rul_q50"][0] < 20 * 1.5 and table["note"][0] is None and "come and go" in notes
 
 
+@pytest.mark.slow
 def test_fresh_soiling():
     """Heavy dirt leaves the fade uncertain by 40 %, so single medians are not held to the truth."""
     ratios = []

@@ -97,6 +97,7 @@ def test_lasers_agree_with_lives_from_each_units_own_line(data_dir):
     assert_allclose(jaxrul.new_life(fleet, 10, "linear").table["life"], expected, rtol=0.03)
 
 
+@pytest.mark.slow
 def test_resistors_agree_with_regressions(data_dir):
     fleet = jaxrul.read_fleet(data_dir / "carbon_resistor.csv", covariates=["celsius"])
     (times, values), laws = fleet.to_arrays(), {"celsius": "arrhenius"}

@@ -8,7 +8,9 @@ from tests.release.answers import FILE, QUESTIONS, ask
 RELEASED = json.loads(FILE.read_text())
 
 
-@pytest.mark.parametrize("name", QUESTIONS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name == "fit, multimode")) for name in QUESTIONS]
+)
 def test_the_releases_answers_hold(name):
     tolerance = 1e-9 if name.startswith("kernels") else 1e-4
     found = ask(name)

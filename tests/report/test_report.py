@@ -57,6 +57,7 @@ def test_page_opens_offline_with_names_as_typed(model, fleet, tested, out, opene
         assert page.evaluate("document.documentElement.scrollWidth") == 390
 
 
+@pytest.mark.slow
 def test_every_one_of_ten_thousand_units_can_be_found(out, opened, no_matplotlib):
     names = ["<b>x</b>", "</script><!--", *map(str, range(2, 10_000))]
     values = np.linspace(0.1, 11, len(names))[:, None] * [0, 0.5, 1]

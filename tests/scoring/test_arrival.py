@@ -1,7 +1,5 @@
 """One answer, however the readings arrive."""
 
-import io
-import sys
 from datetime import date
 
 import numpy as np
@@ -11,7 +9,6 @@ from polars.testing import assert_frame_equal
 
 import jaxrul
 from jaxrul import LogLinear, Wiener
-from jaxrul.edges.cli import main
 from jaxrul.kernels.processes.service import Dependence, UsualSteps
 from jaxrul.workflows.data import recall
 from jaxrul.workflows.scoring import reading_history
@@ -132,23 +129,10 @@ def deliveries(rows, rng, count):
     return parts
 
 
-@pytest.fixture
-def predict(tmp_path, monkeypatch, capsys):
-    """Runs the command on tables. A state keeps few rows open, so that short histories settle and forget."""
-    monkeypatch.chdir(tmp_path)
+@pytest.fixture(autouse=True)
+def few_open_rows(monkeypatch):
+    """So that short histories settle, and forget some of their rows."""
     monkeypatch.setattr(recall, "OPEN", 12)
-
-    def command(tables, *flags):
-        names = [f"{place:03}.csv" for place in range(len(tables))]
-        for table, name in zip(tables, names, strict=True):
-            table.write_csv(name)
-        monkeypatch.setattr(sys, "argv", ["jaxrul", "predict", *names, "--out", "out.parquet", *flags])
-        with pytest.raises(SystemExit) as ended:
-            main()
-        assert ended.value.code == 0, capsys.readouterr().err
-        return pl.read_parquet(io.BytesIO((tmp_path / "out.parquet").read_bytes()))
-
-    return command
 
 
 def drawn(seed):

@@ -90,3 +90,30 @@ def test_the_estimator_works_in_a_pipeline_and_a_grid_search(readings):
     )
     search.fit(frame, left, groups=frame["asset"])
     assert search.best_params_ == {"remaininglife__kind": "linear"}
+
+
+def test_training_features_are_from_models_that_did_not_see_their_unit(readings):
+    frame = readings[0]
+    estimator = RemainingLife(25.0, "linear", unit="asset", time="age", value="wear")
+    features = estimator.fit_transform(frame)
+    later = (frame["asset"] == "a") & (frame["age"] > frame["age"].median())
+    changed = estimator.fit_transform(frame.assign(wear=frame["wear"] + later * 0.02 * frame["age"]))
+    earlier = (frame["asset"] == "a") & ~later
+    assert_allclose(changed[earlier], features[earlier])
+    assert not np.allclose(changed[frame["asset"] == "b"], features[frame["asset"] == "b"])
+
+
+def test_the_estimator_keeps_scikit_learns_contract(readings):
+    frame, left = readings
+    estimator = RemainingLife(25.0, "linear", unit="asset", time="age", value="wear").fit(frame)
+    assert list(estimator.feature_names_in_) == ["asset", "age", "wear"]
+    with pytest.raises(ValueError, match="feature names"):
+        estimator.predict(frame.rename(columns={"wear": "heat"}))
+    assert estimator.score(frame.assign(wear=frame["wear"].mask(frame.index == 5)), left) > 0.8
+
+
+def test_the_estimator_takes_a_meter_that_restarts_on_the_same_ages():
+    ages = np.concatenate([np.arange(16.0), np.arange(6.0)])
+    wear = ages + np.random.default_rng(0).normal(0, 0.1, len(ages))
+    frame = pd.DataFrame({"unit": "a", "time": ages, "value": wear})
+    assert_allclose(RemainingLife(25.0, "linear").fit(frame).predict(frame), 25 - ages, rtol=0.1)

@@ -14,18 +14,17 @@ LINE = jaxrul.Wiener(1.0, 0.4, 0.04, 0.3, direction="up")
 POWER = LINE.replace(trend=jaxrul.Power(1.1), drift=0.8)
 MODES = LearntLimit(23.0, 3.0, low=20.0, high=26.0, p_high=0.4, cluster_spread=1.0)
 NETWORK = eqx.nn.MLP("scalar", "scalar", 4, 1, jax.nn.softplus, key=jax.random.key(0))
-slow = pytest.mark.slow
 
 
-def case(name, model, threshold=24.0, marks=slow, **options):
-    return pytest.param(model, threshold, options, id=name, marks=marks)
+def case(name, model, threshold=24.0, **options):
+    return pytest.param(model, threshold, options, id=name)
 
 
 @pytest.mark.filterwarnings("error:Compiling in tiles failed")
 @pytest.mark.parametrize(
     ("model", "threshold", "options"),
     [
-        case("line", LINE, marks=()),
+        case("line", LINE),
         case("last exit", LINE, failure="last-exit"),
         case("cost", LINE, cost_ratio=5.0),
         case("band", LINE, "-4:24"),

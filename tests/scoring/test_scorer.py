@@ -55,9 +55,7 @@ def assert_equal(scores, table):
         assert_allclose(getattr(scores, name), table[name], atol=1e-3, err_msg=name)
 
 
-@pytest.mark.parametrize(
-    "kind", [kind if kind == "auto" else pytest.param(kind, marks=pytest.mark.slow) for kind in KINDS]
-)
+@pytest.mark.parametrize("kind", KINDS)
 def test_a_history_in_parts_gives_the_table_of_predict(kind):
     times, values = history()
     if kind in ("gamma", "inverse-gaussian"):
@@ -75,6 +73,7 @@ def test_a_history_in_parts_gives_the_table_of_predict(kind):
     assert_equal(in_parts(scorer, scorer.init(12), times, values), table)
 
 
+@pytest.mark.slow
 def test_a_season_covariates_and_a_band_of_shares():
     times, values = history(1)
     loads, origins = (
@@ -127,6 +126,7 @@ def test_the_step_exports_and_runs_in_float32():
     assert_allclose(scores.quantiles, table.select(LIVES).to_numpy(), rtol=5e-3)
 
 
+@pytest.mark.slow
 def test_the_life_is_differentiable_in_the_model_and_the_readings():
     times, values = history()
     values = with_anomalies(times, values)

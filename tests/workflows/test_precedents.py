@@ -74,6 +74,7 @@ def test_it_is_saved_carried_and_leaves_other_thresholds_to_the_rest(model, tmp_
     assert_allclose(*(table["rul_q50"] for table in tables), rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_its_lives_agree_with_simulation_and_have_gradients(analogue):
     model = jaxrul.Mixture(
         [analogue, jaxrul.Wiener(0.3, 0.2, 0.01, skew=1.0, bend=0.1, direction="up")], [0.7, 0.3]
@@ -130,6 +131,7 @@ def test_a_young_fleet_allows_for_a_bend_and_says_so():
     assert_allclose(table["rul_q50"], straight["rul_q50"], rtol=0.05)
 
 
+@pytest.mark.slow
 def test_more_readings_make_an_interval_no_wider():
     random, hours = np.random.default_rng(0), np.tile(np.arange(200_000) / 60, (4, 1))
     values = hours * random.normal(5.5e-4, 5e-5, (4, 1)) + 0.5 * random.normal(size=hours.shape)

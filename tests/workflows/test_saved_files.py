@@ -4,10 +4,13 @@ import equinox as eqx
 import numpy as np
 import polars as pl
 import pytest
+from polars.testing import assert_frame_equal
 
 import jaxrul
 from jaxrul import InputError, Wiener
 from tests.fleets import ROOT, simulated
+
+pytestmark = pytest.mark.quick
 
 LINEAR = Wiener(1 / 3, 0.4, 0.04, 0.3, direction="up")
 MEASURED = Wiener(1.0, 0.4, 0.04, 0.3, jaxrul.Curve([0, 1, 3], [0, 1 / 3, 2]), margin=0.1)
@@ -107,3 +110,12 @@ def test_a_state_of_version_5_still_opens():
     table = jaxrul.predict(model, jaxrul.load_state(folder / "run.parquet", model), 60.0)
     np.testing.assert_allclose(table.select("^rul_.*$"), expected.select("^rul_.*$"), rtol=1e-6)
     assert table["note"].is_null().to_list() == [True, False, True, True]
+
+
+def test_a_state_of_version_6_goes_on_to_the_table_of_the_whole():
+    model = jaxrul.load(ROOT / "tests" / "saved" / "5" / "columns.json")
+    state = jaxrul.load_state(ROOT / "tests" / "saved" / "6" / "daily.parquet", model)
+    fleet = jaxrul.read_fleet(ROOT / "tests" / "field" / "base.csv")
+    assert len(state) == 2
+    table = jaxrul.predict(model, jaxrul.advance(model, fleet, state), 10.0)
+    assert_frame_equal(table, jaxrul.predict(model, fleet, 10.0))

@@ -36,6 +36,7 @@ jaxrul.predict(jaxrul.fit(fleet, "linear").model, fleet, 30.0).write_parquet("li
     assert_frame_equal(pl.read_parquet(tmp_path / "lives.parquet"), single[1], rel_tol=1e-5)
 
 
+@pytest.mark.slow
 def test_two_processes_that_each_hold_their_own_units(single, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -55,6 +56,7 @@ def test_two_processes_that_each_hold_their_own_units(single, tmp_path):
     assert_frame_equal(pl.read_parquet(tmp_path / "out*/lives.parquet"), single[1], rel_tol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_local_dask_cluster(single, tmp_path):
     jaxrul.save(single[0].model, tmp_path / "model.json")
     script = ROOT / "examples" / "dask_scoring.py"

@@ -1,5 +1,6 @@
 """The model of a command that forecasts: from `--model`, or fitted to its data."""
 
+import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -27,6 +28,7 @@ def columns_for(model: "Process", source: Source, decided: Any = None) -> dict[s
     from ...workflows.scoring.groups import stresses_of
     from ...workflows.scoring.measurement import reader_options
 
+    decided = json.loads(model.columns or "{}") | dict(decided or {})
     columns: dict[str, Any] = {"covariates": stresses_of(model), "decided": decided, **reader_options(model)}
     if model.groups is not None:
         columns["group"] = source.options.get("group", model.groups.column)

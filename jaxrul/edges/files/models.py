@@ -67,9 +67,21 @@ def _describe(value: Any, versions: set[int]) -> Any:
     return record
 
 
-def fingerprint(model: Process) -> str:
-    """Identifies a model in the state files that it makes. Saved states rely on it never changing."""
-    return hashlib.sha256(json.dumps(_describe(model, set()), sort_keys=True).encode()).hexdigest()
+def record_of(model: Process) -> dict[str, Any]:
+    """The model as its file has it."""
+    return _describe(model, set())
+
+
+def is_recorded(model: Process, recorded: dict[str, Any] | str) -> bool:
+    """Whether a state that records this was made by the model.
+
+    A record is read as a model's file is, so it survives any change to the classes that such a file does.
+    States until format 5 have only the hash of one.
+    """
+    own = record_of(model)
+    if isinstance(recorded, str):
+        return recorded == hashlib.sha256(json.dumps(own, sort_keys=True).encode()).hexdigest()
+    return own == record_of(_build(recorded))
 
 
 def save(model: Process | Mapping[str, Process], path: str | os.PathLike[str]) -> None:

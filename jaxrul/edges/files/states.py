@@ -26,7 +26,7 @@ from ...workflows.scoring.snapshot import Log, Settled
 from ...workflows.tables.labels import natural_order
 from ...workflows.tables.records import ragged
 from ...workflows.tables.rows import Rows
-from .models import check_version, fingerprint
+from .models import check_version, is_recorded, record_of
 from .writing import atomic_path
 
 FORMAT = "jaxrul-state"
@@ -115,7 +115,7 @@ def _write(state: FleetState, file: IO[bytes]) -> None:
     header = {
         "format": FORMAT,
         "version": VERSION,
-        "model": fingerprint(state.model),
+        "model": record_of(state.model),
         "direction": state.direction,
         "anomalies": anomalies
         if isinstance(anomalies, bool)
@@ -153,6 +153,8 @@ def load_state(path: str | os.PathLike[str], model: Process | Mapping[str, Proce
         A state for `advance` or `predict`; or for several measures, a dictionary of them.
     """
     header, frame = _read(path)
+    if not isinstance(model, Mapping) and "measure" in frame:
+        raise InputError(f"The state {path} is of several measures, and so of another model. {_REBUILD}")
     if not isinstance(model, Mapping):
         return _state_of(path, model, header, frame)
     contents = dict(frame.rows()) if frame.schema == {"measure": pl.String, "state": pl.Binary} else {}
@@ -162,10 +164,11 @@ def load_state(path: str | os.PathLike[str], model: Process | Mapping[str, Proce
 
 
 def _state_of(path: Any, model: Process, header: dict[str, Any], frame: pl.DataFrame) -> FleetState:
-    if header.get("model") != fingerprint(model):
-        raise InputError(f"The state {path} was made by another model. {_REBUILD}")
     try:
-        if header["checksum"] == _digest(frame, header):
+        intact = header["checksum"] == _digest(frame, header)
+        if intact and not is_recorded(model, header["model"]):
+            raise InputError(f"The state {path} was made by another model. {_REBUILD}")
+        if intact:
             return (_present if header["version"] == VERSION else _earlier)(model, header, frame)
     except KeyError as error:
         raise InputError(f"The state {path} is damaged: {error.args[0]} is missing. {_REBUILD}") from None

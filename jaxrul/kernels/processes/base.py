@@ -41,6 +41,7 @@ class Process(Checked):
         condition: Any = dataclasses.field(init=False)
         sensors: Any = dataclasses.field(init=False)
         threshold_bound: Any = dataclasses.field(init=False)
+        columns: Any = dataclasses.field(init=False)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -191,6 +192,7 @@ class SingleProcess(Process):
     condition: Condition | None = eqx.field(default=None, metadata={"since": 4})
     sensors: Sensors | None = eqx.field(default=None, metadata={"since": 4})
     threshold_bound: ThresholdBound | None = eqx.field(default=None, metadata={"since": 5})
+    columns: str | None = eqx.field(static=True, default=None, metadata={"since": 5})
 
     def __check_init__(self) -> None:
         direction_sign(self.direction)
@@ -211,6 +213,7 @@ def bare(model: Process) -> Any:
         "exposure",
         "basis",
         "threshold_bound",
+        "columns",
     )
     return model.replace(**dict.fromkeys(learnt), dependence=None, groups=None, condition=None, sensors=None)
 

@@ -66,6 +66,7 @@ class Mixture(Process):
     condition = _learnt("condition")
     sensors = _learnt("sensors")
     threshold_bound = _learnt("threshold_bound")
+    columns = _learnt("columns")
 
     @property
     def shape(self) -> tuple[int, ...]:

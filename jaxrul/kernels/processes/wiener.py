@@ -73,6 +73,7 @@ class Wiener(SingleProcess):
         condition: How operating conditions move the readings. Only `Scorer` applies it.
         sensors: The health index whose values are the readings. Workflows work it out from a fleet's sensors.
         threshold_bound: For a member of `auto`, the furthest threshold that it was chosen for.
+        columns: What the fit took its table's columns to mean, as JSON. Later batches are read likewise.
     """
 
     drift: Numbers = Parameter(

@@ -9,6 +9,7 @@ read as one file would be. Remembered rows have `file` 0, and these columns besi
   and `forgotten`: the time from which rows before it are no longer kept.
 """
 
+import json
 from dataclasses import replace
 from typing import Any
 
@@ -19,10 +20,11 @@ from ..arrays import Floats, Indices
 from ..errors import InputError
 from ..notes import Caution, Note
 from ..tables import clock, labels, records
-from ..tables.arranging import Arranged
+from ..tables.arranging import Arranged, arrange
+from ..tables.layout import REMEMBERED
 from ..tables.ordering import Aside
 from ..tables.rows import CONDITION, COVARIATE, SENSOR, Rows
-from .fleet import Fleet
+from .fleet import Fleet, fleet_of
 from .lives import owners_of
 
 OPEN = 32
@@ -33,6 +35,41 @@ _CONSTANTS = "threshold", "failed", "system", "group", "origin", "forgotten"
 _time = pl.col("time")
 _value = pl.col("value")
 _new = pl.col("file") > 0
+
+
+def meaning(fleet: Fleet) -> str | None:
+    """What a model keeps of how its fleet was read. How a file is written is no part of that."""
+    kept = {
+        name: one for name, one in fleet.decided.items() if name in (*REMEMBERED, "columns", "wide", "opc")
+    }
+    if all(role == name for role, name in kept.get("columns", {}).items()):
+        kept.pop("columns", None)
+    return json.dumps(kept, sort_keys=True, default=lambda one: np.asarray(one).tolist()) if kept else None
+
+
+def as_decided(rows: Rows, meaning: str | None) -> Rows:
+    """Rows that were read without a model's codes for gaps, gauge or rule for repeats, as if with them."""
+    lacking = {name: one for name, one in json.loads(meaning or "{}").items() if name not in rows.decided}
+    codes = pl.Series(np.ravel(lacking.get("missing", [])).astype(str)).cast(pl.Float64, strict=False)
+    value = pl.when(~_value.is_in(codes.drop_nulls().implode())).then(_value)
+    low = lacking.get("floor", -np.inf)
+    high = lacking.get("ceiling", np.inf)
+    if not lacking.keys() & set(REMEMBERED):
+        return rows
+    bound = _flag(rows.cells, "bound") | ~value.is_between(low, high, "none").fill_null(True)
+    cells = rows.cells.with_columns(value=value.clip(low, high), bound=bound)
+    return replace(rows, cells=cells, decided={**lacking, **rows.decided})
+
+
+def reread(fleet: Fleet, meaning: str | None) -> Fleet:
+    """The fleet with its rows `as_decided`."""
+    if not (json.loads(meaning or "{}").keys() - fleet.decided.keys()) & set(REMEMBERED) or not len(
+        fleet.times
+    ):
+        return fleet
+    rows = as_decided(rows_of(fleet, whole=True), meaning)
+    found = fleet_of(arrange(rows), rows.decided.get("repeats"))
+    return replace(found.select(owners_of(fleet, found)), planned=fleet.planned)
 
 
 def rows_of(fleet: Fleet, whole: bool) -> Rows:
@@ -232,10 +269,15 @@ def with_revisions(found: Arranged) -> Arranged:
         cells["aside"]
         .clone()
         .scatter(late["at"], int(Aside.LATE))
-        .scatter(corrected["at"], int(Aside.CORRECTED))
+        .scatter(corrected["at"], int(Aside.DROPPED))
     )
     cells = cells.with_columns(aside=aside, seen=cells["seen"].clone().scatter(seen["at"], True))
     cells = cells.with_columns(reading=pl.col("reading") & (pl.col("aside") == 0) & ~pl.col("seen"))
+    if late.height:  # A late row is reported until its unit's next reading.
+        over = pl.col("late") & (_new & pl.col("reading")).any().over("owner")
+        cells = cells.with_columns(
+            aside=pl.when(over).then(int(Aside.DROPPED)).otherwise("aside").cast(pl.Int8)
+        )
     changes = {
         "Readings skipped, as the state has seen them: {count:,}.": seen["value"].count(),
         "Readings corrected: {count:,}.": corrected.height,
@@ -302,8 +344,7 @@ def remembered(found: Arranged, fleet: Fleet, until: Floats) -> Rows:
     outer = ((place < OPEN) | (place >= pl.len() - OPEN)).over("owner", "reading")
     # A new part's first row may equal the old one's, so it waits to see what follows.
     waits = (came == came.max().over("unit")) & (_time == _time.min().over("unit"))
-    stale = (pl.col("aside") == int(Aside.LATE)) & ~_new & (came < came.filter(reading).max().over("owner"))
-    stale |= _flag(cells, "copy") & ~pl.col("open") & _value.is_null()
+    stale = _flag(cells, "copy") & ~pl.col("open") & _value.is_null()
     cells = cells.filter(~stale & (~pl.col("seen") | waits))
     cells = cells.with_columns(kept=outer | (pl.col("open") & (reading | bool(covariates))))
 
@@ -316,7 +357,7 @@ def remembered(found: Arranged, fleet: Fleet, until: Floats) -> Rows:
     cells = cells.join(lives, "owner").with_columns(label=pl.col("unit")).sort("unit", came, "row")
 
     labels = cells["label"].to_numpy()
-    sticky = pl.col("aside").is_in([Aside.MISTYPED, Aside.CORRECTED])
+    sticky = pl.col("aside").is_in([Aside.MISTYPED, Aside.DROPPED])
     marked = came == pl.col("marked")
     own = {
         "unit": found.rows.cells["unit"].gather(cells["row"]),

@@ -125,7 +125,7 @@ def advance(
         fleet = recall.rows_of(fleet, whole=state is None)
     if state is None and restart:
         raise InputError("There is no saved state in which to restart a unit.")
-    rows = fleet
+    rows = recall.as_decided(fleet, getattr(model, "columns", None))
     if state is not None:
         check_state(state, model, direction)
         direction = state.direction

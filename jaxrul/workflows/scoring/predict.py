@@ -10,6 +10,7 @@ from ...kernels.processes import Process
 from ...kernels.scoring.anomalies import AnomalyRates
 from ..batching.backend import double_precision
 from ..data.fleet import Fleet, check_fleet
+from ..data.recall import reread
 from ..errors import InputError
 from ..fitting.line import NO_INTERVAL
 from ..notes import Caution, warn
@@ -112,7 +113,7 @@ def answer(
 def as_known(model: Process, fleet: Fleet, as_of: Any) -> Fleet:
     """The fleet in the model's unit of time, without any later reading."""
     check_fleet(fleet)
-    fleet = fleet.in_time_unit(getattr(model, "time_unit", None))
+    fleet = reread(fleet, getattr(model, "columns", None)).in_time_unit(getattr(model, "time_unit", None))
     return fleet if as_of is None else fleet.until(fleet.age_at(as_of))
 
 

@@ -6,6 +6,7 @@ from typing import Any, Literal
 from ...kernels.failure import Direction
 from ...kernels.processes.service import Dependence
 from ..batching.backend import double_precision
+from ..data import recall
 from ..data.fleet import Fleet, check_fleet
 from ..data.stress import changing
 from ..errors import InputError
@@ -106,8 +107,10 @@ def fit(
     check_fleet(fleet)
     options.check()
     if fleet.channels is None:
-        return _fit_labelled(fleet, options)
-    return _fit_sensors(fleet, options) if fleet.sensors else _fit_conditions(fleet, options)
+        result = _fit_labelled(fleet, options)
+    else:
+        result = _fit_sensors(fleet, options) if fleet.sensors else _fit_conditions(fleet, options)
+    return extended(result, result.model.replace(columns=recall.meaning(fleet)), [])
 
 
 def _fit_sensors(fleet: Fleet, options: FitOptions) -> Fit:

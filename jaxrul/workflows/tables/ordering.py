@@ -24,7 +24,7 @@ class Aside(IntFlag):
     MISTYPED = 2  # The rows on both sides of it show that its time is wrong.
     AHEAD = 4  # It is its unit's last, and far beyond every other row.
     LATE = 8  # It is from before the rows that a state can still filter again.
-    CORRECTED = 16  # A later batch gave another value for its time.
+    DROPPED = 16  # A later batch corrected it, or it came late and has been reported.
 
 
 def grouping(codes: NDArray[np.int32]) -> Indices | None:
