@@ -24,7 +24,7 @@ from ..data.padded import rectangle
 from ..data.stress import Exposure
 from ..preprocessing.forward_fill import Repeats
 from ..preprocessing.seasons import with_season
-from ..tables.rows import CONDITION
+from ..tables.rows import CONDITION, SENSOR
 from .advancing import FleetState
 from .filtering import is_sound, run_filter
 from .questions import scorer_for
@@ -86,10 +86,14 @@ def upgraded(model: Process, fleet: Fleet, direction: Direction, state: ScorerSt
         stresses = {name: one for name, one in fleet.covariates.items() if name not in GROUP_COVARIATES}
         fleet = replace(fleet, covariates=stresses, labels={**fleet.labels, "group": labels})
 
-    conditions = {
-        CONDITION + name: state.clock.covariates[name] for name in getattr(model.condition, "names", ())
-    }
-    rows = recall.settled_rows(fleet, conditions)
+    channels = {}
+    if model.condition is not None:
+        channels = {CONDITION + name: state.clock.covariates[name] for name in model.condition.names}
+    if model.sensors is not None:  # Settled rows are never fused again, so their cells do not matter.
+        names = [SENSOR + name for name in model.sensors.names]
+        names += [CONDITION + name for name in model.sensors.conditions]
+        channels = dict.fromkeys(names, np.zeros(len(fleet)))
+    rows = recall.settled_rows(fleet, channels)
     units = np.flatnonzero(sound)
     state = state if model.basis is None and model.sensors is None else with_hypotheses(state, 1)
     settled = Settled(units, *some((state, log._replace(until=time)), units))
