@@ -175,3 +175,15 @@ def test_python_warns_of_what_the_reader_is_wary_of():
         jaxrul.predict_table(rows, MODEL, 30.0)
     with pytest.warns(UserWarning, match="differ only in how they are typed"):
         list(jaxrul.predict_batches([rows], MODEL, 30.0))
+
+
+def test_no_batch_decides_the_direction(predict):
+    # The model has no way of its own, and the last units alone would be taken to fall.
+    model = jaxrul.Wiener(0.0, 0.4, 0.04, 0.3)
+    jaxrul.save(model, "model.json")
+    ROWS.with_columns(pl.when(pl.col("unit") < 65).then("value").otherwise(-pl.col("value"))).write_csv(
+        "a.csv"
+    )
+    predict("a.csv", "--out", "lives.parquet")
+    whole = jaxrul.predict(model, jaxrul.read_fleet("a.csv"), 30.0, direction="up")
+    assert_frame_equal(pl.read_parquet("lives.parquet"), whole, rel_tol=1e-9)

@@ -5,13 +5,15 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ...kernels.failure import Direction
+from ...workflows.batching.backend import double_precision
 from ...workflows.data.fleet import Fleet
-from ...workflows.data.large import Outcome
+from ...workflows.data.large import LargeFleet, Outcome
+from ...workflows.data.limits import thresholds_before_fit
 from ...workflows.progress import silent
 from ...workflows.scoring.advancing import FleetState, advance
 from ...workflows.scoring.measures import measures_table
 from ...workflows.scoring.predict import answer
-from ...workflows.scoring.questions import Question
+from ...workflows.scoring.questions import Question, model_direction
 from ...workflows.scoring.table import Answer
 from ...workflows.tables.rows import Rows
 from ..files.locking import locked
@@ -35,6 +37,15 @@ class Job(NamedTuple):
         return answer(
             self.model, fleet, self.threshold, self.question, self.direction, self.anomalies, self.history
         )
+
+    def settled(self, files: LargeFleet) -> "Job":
+        """The job with the direction that a sample shows, if nothing else says, so that no batch decides."""
+        if self.direction or self.model.direction:
+            return self
+        sample = files.sample().in_time_unit(self.model.time_unit)
+        levels = thresholds_before_fit(sample, self.threshold)
+        with double_precision():
+            return self._replace(direction=model_direction(self.model, sample, levels))
 
     def score_batch(self, fleet: Fleet) -> Outcome:
         """`score` for a part of a large fleet, with the reader's notes too."""

@@ -125,7 +125,9 @@ def predict(
         with progress() as report:
             job = Job(fitted, limits, direction, anomalies, history, question._replace(progress=report))
             if isinstance(fleet, LargeFleet):
-                parts, notes, time_unit = fleet.map(job.score_batch, spool, report, fitted.time_unit)
+                parts, notes, time_unit = fleet.map(
+                    job.settled(fleet).score_batch, spool, report, fitted.time_unit
+                )
             elif state is not None and read is not None:
                 (table, notes), time_unit = job.go_on(state, read, restart or [])
                 parts = [lambda: table]

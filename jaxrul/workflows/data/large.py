@@ -23,7 +23,6 @@ from .fleet import Fleet, fleet_from_rows
 SAMPLE_UNITS = 2**14
 """A fit to this many units has a standard error of under 1 % of the spread between units."""
 
-_LARGE = 4  # Batches.
 _MOST_PILES = 1024
 _GOLDEN = np.uint32(2654435761)  # Knuth's multiplier, which scatters checksums that are alike.
 
@@ -181,7 +180,9 @@ class _Pass:
         self.reader.forget_files()
         for batch in batches.consecutive(frames) if self.grouped else batches.dealt(frames, count, waiting):
             if self.reader.apart is None:
-                self.reader.settle_files(batch())
+                first = batch()
+                self.reader.settle_files(first)
+                batch = batches.once(first)
             yield batch
 
     def _fleet(self, batch: Stored) -> Fleet:
@@ -202,4 +203,4 @@ def _draws(units: pl.Series) -> NDArray[np.uint32]:
 
 
 def _are_many(tables: Iterable[Table]) -> bool:
-    return sum(table.height for table in tables) >= _LARGE * batches.ROWS
+    return sum(table.height for table in tables) >= 2 * batches.ROWS

@@ -12,7 +12,7 @@ import polars as pl
 from ..errors import InputError
 from .parsing import joined
 
-ROWS = 2**20
+ROWS = 2**21
 """About this many rows go in a batch."""
 
 MEMORY_BYTES = 16 << 20
@@ -65,6 +65,11 @@ class Spool:
         return fetch
 
 
+def once(frame: pl.DataFrame) -> Stored:
+    """Gives the frame up when it is fetched, so that it is not in memory while its fleet is scored."""
+    return [frame].pop
+
+
 def _gathered(frames: Iterable[pl.DataFrame], rows: int) -> Iterator[pl.DataFrame]:
     """The same rows, at least so many at a time."""
     parts = []
@@ -95,11 +100,11 @@ def consecutive(frames: Iterable[pl.DataFrame]) -> Iterator[Stored]:
         _check_distinct([*seen[:1], units])
         if frame.height >= ROWS and len(units) > 1:  # The last unit may go on.
             seen.append(units.head(-1))
-            yield rest[0].head(-lengths[-1]).clone
+            yield once(rest[0].head(-lengths[-1]))
             rest = [rest[0].tail(lengths[-1])]
     for frame in rest:
         _check_distinct([*seen, frame["unit"].rle().struct["value"]])
-        yield frame.clone
+        yield once(frame)
 
 
 def _check_distinct(units: list[pl.Series]) -> None:
@@ -114,7 +119,7 @@ def dealt(frames: Iterable[pl.DataFrame], count: int, spool: Spool) -> Iterator[
     """
     piles: dict[object, list[Stored]] = {}
     heights: dict[object, int] = {}
-    for frame in _gathered(frames, ROWS):
+    for frame in _gathered(frames, ROWS // 2):
         frame = frame.with_columns(pile=pl.col("unit").hash() % count)
         for pile, part in frame.partition_by("pile", as_dict=True, include_key=False).items():
             piles.setdefault(pile, []).append(spool.store(part))
