@@ -64,7 +64,8 @@ class Times:
         kind = "number" if sample.dtype.is_numeric() else usual_kind(glance)
         if kind in ("number", "gap"):
             self.numbers = Numbers.inferred(sample, self.layout.missing)
-            self.code = self._code(rough(sample).drop_nulls(), words)
+            numbers = rough(sample)
+            self.code = self._code(numbers.filter(numbers.is_finite()), words)
             self.kind = "dates" if self.code else "numbers"
         elif kind == "clock":
             self.kind = "durations"
