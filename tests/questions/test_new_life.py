@@ -148,9 +148,10 @@ def test_a_floor_under_falling_readings_is_a_bound():
 
 @pytest.mark.slow
 def test_the_limits_of_b10_hold_it_in_accelerated_tests_of_every_shape():
+    """It takes many tests: in the first three of each shape, a regression on the true clocks misses five."""
     held = []
     for shape in SHAPES:
-        for seed in range(1000, 1003):
+        for seed in range(1000, 1020):
             fleet, threshold, truth = accelerated_test(shape, seed)
             table = jaxrul.new_life(
                 fleet, threshold, at={"celsius": USE}, laws={"celsius": "arrhenius"}

@@ -13,6 +13,7 @@ from typer.testing import CliRunner
 
 import jaxrul
 from jaxrul.edges.cli.report import report as report_command
+from jaxrul.edges.display import number
 from jaxrul.edges.html import findings
 from jaxrul.workflows.fitting.result import Candidate
 from tests.fleets import ROOT, simulated
@@ -224,7 +225,11 @@ def test_command_module_imports_nothing_heavy():
     ("threshold", "phrase"), [(6.0, "as it did in the units that failed"), (30.0, "it speeds up as it wears")]
 )
 def test_autos_members_are_described_as_what_they_are(threshold, phrase, out, no_matplotlib):
-    jaxrul.report(jaxrul.read_fleet(ROOT / "examples" / "fleet.csv"), threshold, out, backtest=False)
+    fleet = jaxrul.read_fleet(ROOT / "examples" / "fleet.csv")
+    jaxrul.report(fleet, threshold, out, backtest=False)
+    b10 = jaxrul.new_life(fleet, threshold).table.row(0, named=True)
+    assert f"By age {number(b10['life'])} " in words(out)
+    assert f"confidence limits {number(b10['low'])} to {number(b10['high'])} " in words(out)
     assert phrase in out.read_text() and "mean path" not in out.read_text()
 
 
