@@ -96,7 +96,7 @@ def _is_plain(model: Wiener) -> bool:
     return known and model.is_straight and model.margin is None
 
 
-def _starts(model: Wiener, state: AnyState, threshold: float, sign: int) -> list[tuple[float, float]]:
+def _starts(model: Wiener, state: AnyState, threshold: float, sign: float) -> list[tuple[float, float]]:
     """Distances to the threshold and their weights: one for a point, and a Hermite rule for a Gaussian."""
     parts = [(state, 1.0)] if isinstance(state, State) else zip(state.members, state.weights, strict=True)
     starts = []

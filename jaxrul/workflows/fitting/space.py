@@ -166,4 +166,4 @@ class Space(Axes):
         random = np.random.default_rng(0)
         sample = np.stack([random.choice(values, most) for values in options], axis=1)
         sample[0] = [values[-1] for values in options]
-        return self.coordinates(sample)
+        return self.coordinates(sample.astype(float))

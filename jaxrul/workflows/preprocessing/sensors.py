@@ -37,6 +37,7 @@ def network_indices(
     rows = np.vstack([rows, np.full(rows.shape[1], np.nan)])
 
     def work(units: Indices, count: int) -> Floats:
+        own: Any
         own, heads, lengths = take((before, fleet.offsets[:-1], fleet.lengths), units, count)
         for start in range(0, int(lengths.max()), _READINGS):
             columns = np.arange(start, start + _READINGS)
