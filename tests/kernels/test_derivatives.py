@@ -33,8 +33,17 @@ QUICK = {
 }
 
 
+WOBBLING = {("stages", "last-exit", 64), ("mixture", "tangent", 64)}
+
+
 def cases(*settings):
-    return [pytest.param(*one, marks=() if one in QUICK else pytest.mark.slow) for one in settings]
+    known = pytest.mark.xfail(
+        reason="Gradients hold a table's knots fixed, and differences do not.", strict=True
+    )
+    return [
+        pytest.param(*one, marks=[pytest.mark.slow] * (one not in QUICK) + [known] * (one in WOBBLING))
+        for one in settings
+    ]
 
 
 def losses_and_gradient(family, question):
@@ -96,9 +105,6 @@ def test_gradients_are_finite_and_are_the_slopes(family, question, bits):
             smooth &= ~np.any((tails > 1e-6) & (tails < 2.5e-3), axis=0)
         assert smooth.sum() > np.sum(units.spreads[:, 0] > 0) / 2
         tolerance = 1e-2 if curved else 1e-4
-        close = np.allclose(found[smooth], slope[smooth], rtol=tolerance, atol=tolerance)
-        if not close and family in ("stages", "mixture"):
-            pytest.xfail("A few units' slopes differ even outside the tails, since a table's knots wobble.")
         assert_allclose(found[smooth], slope[smooth], rtol=tolerance, atol=tolerance)
 
 

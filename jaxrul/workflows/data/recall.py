@@ -9,7 +9,6 @@ read as one file would be. Remembered rows have `file` 0, and these columns besi
   and `forgotten`: the time from which rows before it are no longer kept.
 """
 
-import json
 from dataclasses import replace
 from typing import Any
 
@@ -20,12 +19,11 @@ from ..arrays import Floats, Indices
 from ..errors import InputError
 from ..notes import Caution, Note
 from ..tables import clock, labels, records
-from ..tables.arranging import Arranged, arrange
-from ..tables.layout import REMEMBERED
+from ..tables.arranging import Arranged
 from ..tables.ordering import Aside
-from ..tables.rows import CONDITION, COVARIATE, SENSOR, Rows
-from .fleet import Fleet, fleet_of
-from .lives import owners_of
+from ..tables.rows import CONDITION, COVARIATE, Rows, flag
+from .fleet import Fleet
+from .rereading import rows_of
 
 OPEN = 32
 """A unit's last readings, which each batch filters again. As many of its first are kept too."""
@@ -35,116 +33,6 @@ _CONSTANTS = "threshold", "failed", "system", "group", "origin", "forgotten"
 _time = pl.col("time")
 _value = pl.col("value")
 _new = pl.col("file") > 0
-
-
-def meaning(fleet: Fleet) -> str | None:
-    """What a model keeps of how its fleet was read. How a file is written is no part of that."""
-    kept = {
-        name: one for name, one in fleet.decided.items() if name in (*REMEMBERED, "columns", "wide", "opc")
-    }
-    if all(role == name for role, name in kept.get("columns", {}).items()):
-        kept.pop("columns", None)
-    return json.dumps(kept, sort_keys=True, default=lambda one: np.asarray(one).tolist()) if kept else None
-
-
-def as_decided(rows: Rows, meaning: str | None) -> Rows:
-    """Rows that were read without a model's codes for gaps, gauge or rule for repeats, as if with them."""
-    lacking = {name: one for name, one in json.loads(meaning or "{}").items() if name not in rows.decided}
-    codes = pl.Series(np.ravel(lacking.get("missing", [])).astype(str)).cast(pl.Float64, strict=False)
-    value = pl.when(~_value.is_in(codes.drop_nulls().implode())).then(_value)
-    low = lacking.get("floor", -np.inf)
-    high = lacking.get("ceiling", np.inf)
-    if not lacking.keys() & set(REMEMBERED):
-        return rows
-    bound = _flag(rows.cells, "bound") | ~value.is_between(low, high, "none").fill_null(True)
-    cells = rows.cells.with_columns(value=value.clip(low, high), bound=bound)
-    return replace(rows, cells=cells, decided={**lacking, **rows.decided})
-
-
-def reread(fleet: Fleet, meaning: str | None) -> Fleet:
-    """The fleet with its rows `as_decided`."""
-    if not (json.loads(meaning or "{}").keys() - fleet.decided.keys()) & set(REMEMBERED) or not len(
-        fleet.times
-    ):
-        return fleet
-    rows = as_decided(rows_of(fleet, whole=True), meaning)
-    found = fleet_of(arrange(rows), rows.decided.get("repeats"))
-    return replace(found.select(owners_of(fleet, found)), planned=fleet.planned)
-
-
-def rows_of(fleet: Fleet, whole: bool) -> Rows:
-    """The rows that a fleet was read from, or else rows that give it.
-
-    If it is a `whole` history, they also fix its lives and their origins.
-    """
-    if fleet._rows is not None:
-        return fleet._rows
-    units, codes = labels.natural_order(fleet.labels.get("part", fleet.units))
-    cells = _cells_of(fleet, codes, whole)
-    if fleet.earlier is not None:
-        earlier = _cells_of(fleet.earlier, codes[owners_of(fleet.earlier, fleet)], whole)
-        cells = pl.concat([earlier.with_columns(pl.col("owner") - len(fleet.earlier)), cells], how="diagonal")
-    if whole:
-        part = ["unit", "system"] if "system" in cells else "unit"
-        cells = cells.with_columns(life=pl.col("owner").rank("dense").over(part).cast(pl.Int32) - 1)
-    names = {role: column.name for role, column in fleet.labels.items()}
-    dated = fleet.origins is not None
-    return Rows(
-        units,
-        cells.drop("owner"),
-        dated,
-        fleet.time_unit,
-        fleet.time_zone,
-        fleet.whole_days,
-        names,
-        decided=fleet.decided,
-    )
-
-
-def _cells_of(fleet: Fleet, codes: Any, whole: bool) -> pl.DataFrame:
-    """A row for each reading, each change of stress and each last bad row, and one for a unit with none."""
-    every = np.arange(len(fleet))
-    unread = every[fleet.lengths == 0]
-    readings = {"owner": np.repeat(every, fleet.lengths), "age": fleet.times, "value": fleet.values}
-    cells = pl.concat([pl.DataFrame(readings), pl.DataFrame({"owner": unread})], how="diagonal")
-    covariates = [COVARIATE + name for name in fleet.covariates]
-    channels = [SENSOR + name for name in fleet.sensors] + [CONDITION + name for name in fleet.conditions]
-    for histories, names in ((fleet.channels, channels), (fleet.stress, covariates)):
-        if histories is not None:
-            more = pl.DataFrame(
-                np.concatenate(list(histories)), ["age", *names], orient="row", nan_to_null=True
-            )
-            more = more.with_columns(owner=np.repeat(every, [len(rows) for rows in histories]))
-            how = "left" if names is channels else "full"  # Stress may change between readings.
-            cells = cells.join(more, ["owner", "age"], how, coalesce=True).sort("owner", "age")
-    if fleet.stress is not None:
-        cells = cells.with_columns(pl.col(covariates).backward_fill().over("owner"))
-    if fleet.seen is not None:
-        bad = pl.DataFrame({"owner": every, "age": fleet.seen}, nan_to_null=True).drop_nulls()
-        cells = pl.concat([cells, bad.with_columns(bad=True)], how="diagonal").sort("owner", "age")
-
-    owners = cells["owner"].to_numpy()
-    each = {"threshold": fleet.thresholds, **{role: fleet.labels.get(role) for role in ("system", "group")}}
-    if fleet.stress is None:
-        each |= dict(zip(covariates, fleet.covariates.values(), strict=True))
-    if fleet.installed or whole:
-        each["installed" if fleet.installed else "origin"] = fleet.origins
-    columns = {
-        name: pl.Series(one[owners], nan_to_null=True) for name, one in each.items() if one is not None
-    }
-    if fleet.failed is not None:
-        columns["failed"] = _on_clock(fleet, fleet.failed[owners], owners)
-    time = _on_clock(fleet, cells["age"].to_numpy(), owners)
-    return cells.drop("age").with_columns(unit=codes[owners], time=time, **columns)
-
-
-def _on_clock(fleet: Fleet, ages: Floats, units: Indices) -> pl.Series:
-    """Ages of these units as rows have them."""
-    if fleet.time_unit is None:
-        return pl.Series(ages, nan_to_null=True)
-    elapsed = clock.to_elapsed(np.nan_to_num(ages), fleet.time_unit)
-    times = pl.Series(elapsed if fleet.origins is None else elapsed + fleet.origins[units])
-    return times.scatter(np.flatnonzero(np.isnan(ages)), None)
 
 
 def settled_rows(fleet: Fleet, columns: dict[str, Floats]) -> Rows:
@@ -252,13 +140,13 @@ def with_revisions(found: Arranged) -> Arranged:
     rows = cells.with_row_index("at").join(touched, ["owner", "time"], "semi").join(settled, "owner", "left")
     same = "owner", "time", "value"
     rows = rows.with_columns(
-        seen=(~_new & ~pl.col("late")).any().over(same) | (_flag(cells, "copy") & _flag(cells, "unchecked")),
+        seen=(~_new & ~pl.col("late")).any().over(same) | (flag(cells, "copy") & flag(cells, "unchecked")),
         sent=_new.any().over(same),
         settled=(_time <= pl.col("until")).fill_null(False),
     )
     seen = rows.filter(_new, "seen")
     late = rows.filter("settled", "reading", ~pl.col("seen"), _new | pl.col("late"))
-    stated = _value.is_not_null() | _flag(cells, "bad")
+    stated = _value.is_not_null() | flag(cells, "bad")
     replaced = (_new & stated & ~pl.col("seen") & (pl.col("aside") == 0)).any().over("owner", "time")
     # With --repeats, the user has said what several values at one time become.
     corrected = rows.filter(
@@ -303,10 +191,6 @@ def _refuse_moved_installations(found: Arranged) -> None:
         )
 
 
-def _flag(cells: pl.DataFrame, name: str) -> pl.Expr:
-    return pl.col(name).fill_null(False) if name in cells else pl.lit(False)
-
-
 def _last_settled(found: Arranged) -> pl.DataFrame:
     return found.cells.filter(pl.col("slot").is_not_null(), pl.col("owner") < len(found.units))
 
@@ -344,7 +228,7 @@ def remembered(found: Arranged, fleet: Fleet, until: Floats) -> Rows:
     outer = ((place < OPEN) | (place >= pl.len() - OPEN)).over("owner", "reading")
     # A new part's first row may equal the old one's, so it waits to see what follows.
     waits = (came == came.max().over("unit")) & (_time == _time.min().over("unit"))
-    stale = _flag(cells, "copy") & ~pl.col("open") & _value.is_null()
+    stale = flag(cells, "copy") & ~pl.col("open") & _value.is_null()
     cells = cells.filter(~stale & (~pl.col("seen") | waits))
     cells = cells.with_columns(kept=outer | (pl.col("open") & (reading | bool(covariates))))
 
@@ -373,7 +257,7 @@ def remembered(found: Arranged, fleet: Fleet, until: Floats) -> Rows:
         known = pl.col("origin") if "origin" in cells else pl.lit(None)
         settled = pl.col("marked").is_not_null()
         own["origin"] = pl.when(settled).then(pl.Series(fleet.origins[labels])).otherwise(known)
-    cells = cells.with_columns(**own).select(list({*found.rows.cells.columns, *own, "label", "life"}))
+    cells = cells.with_columns(**own).select(sorted({*found.rows.cells.columns, *own, "label", "life"}))
     return replace(found.rows, cells=cells, time_unit=fleet.time_unit, notes=(), locate=_in_state)
 
 

@@ -20,6 +20,7 @@ from ..data import recall
 from ..data.fleet import Fleet, check_fleet, fleet_of
 from ..data.limits import is_share
 from ..data.observed import last_readings, positions
+from ..data.rereading import as_decided, rows_of
 from ..errors import InputError
 from ..notes import Caution, Note
 from ..progress import Progress, silent
@@ -122,10 +123,10 @@ def advance(
     restart = {str(label) for label in ([restart] if isinstance(restart, str | int) else restart)}
     if not isinstance(fleet, Rows):
         check_fleet(fleet)
-        fleet = recall.rows_of(fleet, whole=state is None)
+        fleet = rows_of(fleet, whole=state is None)
     if state is None and restart:
         raise InputError("There is no saved state in which to restart a unit.")
-    rows = recall.as_decided(fleet, getattr(model, "columns", None))
+    rows = as_decided(fleet, getattr(model, "columns", None))
     if state is not None:
         check_state(state, model, direction)
         direction = state.direction

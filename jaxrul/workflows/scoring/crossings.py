@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...kernels.scoring.limits import Limits
-from ..arrays import Floats, Indices
+from ..arrays import Floats
 from ..data.fleet import Fleet
 from ..data.observed import first_reading_past
 
@@ -67,8 +67,13 @@ def with_readings(before: Crossings, fleet: Fleet, sign: int, starts: Floats, be
         limit = before.limit[:, column]
         if np.isnan(limit).all():
             continue
-        units = np.flatnonzero(~np.isnan(first_reading_past(fleet, limit, side * sign)))
+        reached = first_reading_past(fleet, limit, side * sign)
+        units = np.flatnonzero(~np.isnan(reached))
         rows = fleet.select(units)
+        # Of the readings before the first that is past the limit, it matters only that there are some.
+        kept = rows.times >= np.repeat(reached[units], rows.lengths)
+        kept[rows.offsets[:-1]] = True
+        rows = rows.where(kept)
         owners = np.repeat(units, rows.lengths)
         own = Crossings(*(one[owners, column] for one in before))
         first, since = at_each_row(own, rows, side * sign, starts[owners], begun[owners])
@@ -85,7 +90,10 @@ def at_each_row(
     every = np.arange(len(rows.times))
     heads = np.repeat(rows.offsets[:-1], rows.lengths)
     excess = sign * (rows.values - before.limit)
-    births = _rows_at(rows, begun)
+    births = heads.copy()
+    renewed = np.flatnonzero(begun > rows.times[heads])
+    if len(renewed):  # Complex numbers sort by unit and then by time.
+        births[renewed] = np.searchsorted(heads + 1j * rows.times, heads[renewed] + 1j * begun[renewed])
 
     sound = np.append(np.flatnonzero((excess >= 0) & (excess <= np.abs(starts - before.limit))), len(every))
     row = sound[np.searchsorted(sound, births)]
@@ -96,9 +104,3 @@ def at_each_row(
     row = np.maximum(np.maximum.accumulate(np.where(excess >= 0, 0, every + 1)), births)
     since = np.where(row <= every, rows.times.take(row, mode="clip"), np.nan)
     return first, np.where((row == heads) & (before.since >= begun), before.since, since)
-
-
-def _rows_at(rows: Fleet, times: Floats) -> Indices:
-    """For each reading, the first of its unit's that is at or after its entry of `times`."""
-    units = np.repeat(np.arange(len(rows)), rows.lengths)  # Complex numbers sort by unit and then by time.
-    return np.searchsorted(units + 1j * rows.times, units + 1j * np.nan_to_num(times))

@@ -10,7 +10,7 @@ from ...kernels.processes import Process
 from ...kernels.scoring.anomalies import AnomalyRates
 from ..batching.backend import double_precision
 from ..data.fleet import Fleet, check_fleet
-from ..data.recall import reread
+from ..data.rereading import reread
 from ..errors import InputError
 from ..fitting.line import NO_INTERVAL
 from ..notes import Caution, warn

@@ -6,8 +6,8 @@ from typing import Any, Literal
 from ...kernels.failure import Direction
 from ...kernels.processes.service import Dependence
 from ..batching.backend import double_precision
-from ..data import recall
 from ..data.fleet import Fleet, check_fleet
+from ..data.rereading import meaning
 from ..data.stress import changing
 from ..errors import InputError
 from ..fitting.dependence import part_correlation, sampled_systems
@@ -110,7 +110,7 @@ def fit(
         result = _fit_labelled(fleet, options)
     else:
         result = _fit_sensors(fleet, options) if fleet.sensors else _fit_conditions(fleet, options)
-    return extended(result, result.model.replace(columns=recall.meaning(fleet)), [])
+    return extended(result, result.model.replace(columns=meaning(fleet)), [])
 
 
 def _fit_sensors(fleet: Fleet, options: FitOptions) -> Fit:

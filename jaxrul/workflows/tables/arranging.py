@@ -11,7 +11,7 @@ from ..notes import Caution, Note, option, shown
 from . import labels
 from .ordering import Aside, ahead, by_time, grouped, oldest_first, steps_back
 from .renewals import with_installations, with_lives
-from .rows import Rows
+from .rows import Rows, flag
 
 _time = pl.col("time")
 _value = pl.col("value")
@@ -61,7 +61,8 @@ def arrange(rows: Rows, renewals: bool = True) -> Arranged:
         cells = cells.with_columns(pl.col("life", "aside").fill_null(0), unchecked=unchecked)
     untimed = cells.filter(_time.is_null())
     cells = grouped(cells.drop_nulls("time"), "unit")
-    if len(steps_back(cells["unit"].to_numpy(), cells["time"].to_numpy())) or cells["life"].max():
+    ordered = not len(steps_back(cells["unit"].to_numpy(), cells["time"].to_numpy()))
+    if not ordered or cells["life"].max():
         meter = renewals and cells["time"].dtype.is_float() and "installed" not in cells
         cells = with_lives(oldest_first(cells).with_row_index("came"), meter)
 
@@ -73,7 +74,7 @@ def arrange(rows: Rows, renewals: bool = True) -> Arranged:
     else:
         untimed = untimed.with_columns(owner="unit")
         cells = cells.with_columns(owner="unit")
-    cells = by_time(cells, "owner")
+    cells = cells if ordered else by_time(cells, "owner")
     return _with_readings(Arranged(rows, units, owners, cells, untimed, (*rows.notes, *notes)))
 
 
@@ -174,7 +175,7 @@ def _with_bounds(cells: pl.DataFrame) -> pl.DataFrame:
     later = (pl.col("ending") & ~taken).fill_null(False)
     return cells.with_columns(
         reading=pl.col("reading") & (~bound | taken.fill_null(False)),
-        bad=later | pl.col("bad") if "bad" in cells else later,
+        bad=later | flag(cells, "bad"),
     ).drop("ending", "last")
 
 

@@ -45,11 +45,12 @@ def assemble(found: Arranged, repeats: str | None = None) -> dict[str, Any]:
         table = np.column_stack([np.nan_to_num(ages(cells["owner"], cells["time"])), cells.select(names)])
         return records.ragged(np.split(table, found.offsets(cells)[1:-1]))
 
+    times = readings["time"].to_numpy()
+    if starts is not None:
+        times = times - np.repeat(starts.to_numpy(), np.diff(offsets))
     if readings["time"].dtype.is_integer():
-        time_unit = rows.time_unit or ("days" if rows.whole_days else None)
-        time_unit = time_unit or clock.time_unit_for(
-            int(ages(readings["owner"], readings["time"]).max(initial=0))
-        )
+        time_unit = rows.time_unit or clock.time_unit_for(0 if rows.whole_days else int(times.max(initial=0)))
+        times = clock.to_ages(times, time_unit)
         origin = "installation" if "installed" in found.cells else "first reading"
         notes.append(
             Note(AGES, time_unit=time_unit, since=f", and ages count from each unit's {origin}" * rows.dated)
@@ -59,7 +60,6 @@ def assemble(found: Arranged, repeats: str | None = None) -> dict[str, Any]:
             f"The times are plain numbers, so they keep their own unit and {option('time_unit')} is idle."
         )
 
-    times = ages(readings["owner"], readings["time"])
     values = readings["value"].to_numpy()
     lives = np.arange(len(found.owners))
     each: dict[str, Any] = {}
@@ -146,6 +146,8 @@ def check_readings(found: Arranged) -> None:
 
 
 def _gap_notes(found: Arranged) -> list[str]:
+    if found.untimed.is_empty() and not found.cells["value"].has_nulls():
+        return []
     gaps = {
         "value": pl.concat(
             [one.filter(_value.is_null()).select("row", "file") for one in (found.cells, found.untimed)]

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from ..arrays import Floats, Indices
 from .ordering import YOUNG, Aside, mistyped, steps_back
+from .rows import flag
 
 _OLD_READINGS = 4
 _NEW_READINGS = 3  # Shorter runs are what late rows make.
@@ -85,7 +86,7 @@ def _originals(cells: pl.DataFrame, units: Indices) -> Indices:
 
 def _number(cells: pl.DataFrame) -> pl.Expr:
     """The value, unless it is only a bound."""
-    return pl.when(~pl.col("bound").fill_null(False)).then("value") if "bound" in cells else pl.col("value")
+    return pl.when(~flag(cells, "bound")).then("value")
 
 
 class _Run(NamedTuple):

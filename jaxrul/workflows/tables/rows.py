@@ -51,3 +51,8 @@ class Rows:
     title: str = "The table"
     notes: tuple[str, ...] = ()
     decided: Mapping[str, Any] = field(default_factory=dict)
+
+
+def flag(cells: pl.DataFrame, name: str) -> pl.Expr:
+    """A column of true and false, which is false where it is null or absent."""
+    return pl.col(name).fill_null(False) if name in cells else pl.lit(False)
