@@ -40,6 +40,7 @@ DISORDERS = {
     "a longer export": [OLD[:10], OLD],
     "a shorter export, rounded": [OLD, OLD[:10].round(2)],
     "doubled": [OLD, OLD],
+    "the first rows last": [OLD[2:], OLD[:2]],
     "a late row": [OLD[:1], OLD[2:], OLD[1:2]],
     "scattered late rows": [np.delete(OLD, [1, 7, 12], 0), OLD[[1, 7, 12]]],
     "replicates": [OLD, life(OLD[:, 0], 1), life(OLD[:, 0], 2, 0.012)],

@@ -56,7 +56,7 @@ def history(seed, features):
     parts = []
     for label in range(UNITS):
         count = rng.integers(30, 48)
-        days = rng.integers(3) + np.arange(count)
+        days = rng.integers(3) * (label % 2 == 0) + np.arange(count)
         part = pl.DataFrame(
             {"unit": f"u{label}", "day": days, "time": 1.0 * days, "born": 0.0, "value": wear(rng, count)}
         )
