@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxrul
-from jaxrul.workflows.preprocessing.interpolation import without_interpolated
+from jaxrul.workflows.preprocessing.interpolation import find_interpolation
 from jaxrul.workflows.preprocessing.standstills import standstill
 from tests.fleets import fleet_of, paths
 
@@ -38,7 +38,7 @@ def test_other_rows_are_not_taken_for_interpolated(shape, decimals):
     wear = times * np.linspace(0.03, 0.05, 6)[:, None]
     noise = np.random.default_rng(0).normal(0, 0.02, times.shape)
     values = {"line": wear, "curve": wear**2, "steps": wear + times // 20, "noisy": wear + noise}[shape]
-    assert without_interpolated(fleet := fleet_of(times, values.round(decimals))) is fleet
+    assert find_interpolation(fleet_of(times, values.round(decimals))) is None
 
 
 def wearing(seed, clock, units=12, noise=0.05):
@@ -93,9 +93,8 @@ def test_anomalies_among_interpolated_rows_are_told_as_among_the_readings(writte
     values[0, 25:] -= values[0, 25]
     values[1, 36] = -9.0
     dense_times, dense = drawn(times, values, 10)
-    model = jaxrul.fit(fleet_of(times, values), "linear").model
     fleets = fleet_of(times, values), fleet_of(dense_times, np.char.mod(written, dense).astype(float))
-    plain, table = (jaxrul.predict(model, fleet, 15.0) for fleet in fleets)
+    plain, table = (jaxrul.predict(jaxrul.fit(fleet, "linear").model, fleet, 15.0) for fleet in fleets)
     assert table["note"].to_list() == plain["note"].to_list() and table["note"].count() == 2
     assert_allclose(table["rul_q50"], plain["rul_q50"], rtol=0.01)
 
@@ -111,7 +110,7 @@ def test_a_meter_that_all_units_share_gets_a_note(offset, noted):
 def test_frequent_fault_codes_make_no_readings_look_interpolated(code, decimals):
     times, values = wearing(0, lambda t: t / 10, noise=0.005)
     values = np.where(np.random.default_rng(1).random(values.shape) < 0.15, code, values.round(decimals))
-    assert without_interpolated(fleet := fleet_of(times, values)) is fleet
+    assert find_interpolation(fleet_of(times, values)) is None
 
 
 def test_the_first_crossing_is_that_of_the_rows_as_they_were():
@@ -119,6 +118,6 @@ def test_the_first_crossing_is_that_of_the_rows_as_they_were():
     counts = np.cumsum(np.repeat(np.random.default_rng(0).integers(15, 60, (12, 10)), 10, axis=1), axis=1)
     model = jaxrul.fit(fleet := fleet_of(times, counts), "linear").model
     state = jaxrul.advance(model, fleet, threshold=1500.0)
-    assert "straight lines" in state.notes[0]
+    assert "straight lines" in " ".join(state.notes)
     first = jaxrul.predict(model, state, 1500.0)["first_crossed"]
     assert first.to_list() == np.argmax(counts >= 1500, axis=1).tolist()

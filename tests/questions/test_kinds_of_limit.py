@@ -173,7 +173,7 @@ def test_failures_may_be_dates_and_are_checked():
     for no, yes in ((0, 1), (False, True), ("No", "Yes"), (None, "TRUE")):
         with pytest.raises(InputError, match="is a flag"):
             Fleet.from_arrays([*"aaabbb"], [0, 10, 20] * 2, frame["value"], failed=[no, no, yes, no, no, no])
-    with pytest.raises(InputError, match="another column with --failed"):
+    with pytest.raises(InputError, match="column 'ended': 'soon' is not a date"):
         Fleet.from_frame(frame.with_columns(ended=pl.lit("soon")), failed="ended")
 
 

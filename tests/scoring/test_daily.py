@@ -1,6 +1,6 @@
 """The daily job destroys nothing on a guess, and says what it could not apply."""
 
-from dataclasses import replace
+from datetime import date
 
 import numpy as np
 import polars as pl
@@ -163,7 +163,7 @@ def test_a_cut_fleet_is_advanced_as_it_is_predicted():
     loads = np.random.default_rng(0).choice([1.0, 2.0], 230)
     rows = pl.concat([life(200), life(30, 1)]).with_columns(load=loads)
     model = MODEL.replace(exposure=jaxrul.LogLinear(["load"], [0.01], [1.0]))
-    fleet = replace(Fleet.from_frame(rows, covariates=["load"]).until(0.3))
+    fleet = Fleet.from_frame(rows, covariates=["load"]).until(0.3)
     assert_frame_equal(
         jaxrul.predict(model, jaxrul.advance(model, fleet), 10.0), jaxrul.predict(model, fleet, 10.0)
     )
@@ -181,3 +181,64 @@ def test_a_history_with_no_model_fits_on_the_past_alone(predict):
     assert_frame_equal(whole.filter(time <= 20), predict([rows.filter(time <= 20)], *flags))
     assert whole.filter(time=20.0)["rul_q50"][0] == pytest.approx(80, rel=0.15)
     assert whole.height == rows.height and whole["rul_q50"][0] is None
+
+
+def dated(rows, start=0):
+    return rows.with_columns(time=date(2024, 1, 1) + pl.duration(days=start + (4 * time).cast(int)))
+
+
+def test_what_is_stated_on_a_row_that_is_sent_again_is_kept():
+    rows = life(60).with_columns(failed=pl.lit(None, pl.Float64))
+    table = in_turn(rows, rows.tail(3).with_columns(failed=14.9), rows.head(1), failed="failed")
+    assert table["p_failed"][0] == 1 and "recorded as failed" in table["note"][0]
+
+
+@pytest.mark.parametrize("dates", [False, True])
+def test_a_restart_can_be_run_twice_and_followed_by_overlapping_exports(dates):
+    model = MODEL.replace(time_unit="days") if dates else MODEL
+    old, new = (dated(life(100)), dated(life(9, 1), 100)) if dates else (life(100), life(9, 1))
+    state = jaxrul.advance(model, Fleet.from_frame(old))
+    for _ in range(2):
+        state = jaxrul.advance(model, Fleet.from_frame(new.head(3)), state, restart="A")
+    for batch in (pl.concat([old.tail(4), new.head(5)]), pl.concat([old, new])):
+        state = jaxrul.advance(model, Fleet.from_frame(batch), state)
+    assert_frame_equal(
+        jaxrul.predict(model, state, 10.0).drop("note"), at_once(new, model=model).drop("note")
+    )
+
+
+def test_a_coarse_gauge_may_read_a_new_part_as_it_did_the_old():
+    old, new = (life(count, seed).with_columns(value.round(1)) for count, seed in ((40, 0), (12, 1)))
+    state = jaxrul.advance(MODEL, Fleet.from_frame(old))
+    state = jaxrul.advance(MODEL, Fleet.from_frame(new.head(2)), state, restart="A")
+    for row in new.slice(2).iter_slices(1):
+        state = jaxrul.advance(MODEL, Fleet.from_frame(row), state)
+    assert_frame_equal(jaxrul.predict(MODEL, state, 10.0).drop("note"), at_once(new).drop("note"))
+
+
+def test_a_mistyped_installation_is_refused_or_heals():
+    rows = life(30).with_columns(born=0.0)
+
+    def mistyped(born):
+        return rows[18:21].with_columns(born=pl.Series([0.0, 0.0, born]))
+
+    with pytest.raises(InputError, match="installation date"):
+        in_turn(rows[:20], mistyped(1000.0), installed="born")
+    healed = in_turn(rows[:20], mistyped(7.0), rows[21:], installed="born")
+    assert_frame_equal(healed, at_once(rows, installed="born"))
+
+
+def test_a_part_changes_its_system_only_with_a_restart():
+    rows = BASE.filter(time < 9).with_columns(pack=unit.str.slice(1).cast(int) // 6)
+    moved = Fleet.from_frame(rows.filter(unit="u0").with_columns(value + 0.01, pack=1), system="pack")
+    state = jaxrul.advance(MODEL, Fleet.from_frame(rows, system="pack"))
+    with pytest.raises(InputError, match="system of unit u0"):
+        jaxrul.advance(MODEL, moved, state)
+    assert jaxrul.advance(MODEL, moved, state, restart="u0").units.equals(state.units)
+
+
+def test_a_settled_units_covariate_cannot_be_rewritten():
+    model = MODEL.replace(effect=jaxrul.LogLinear(["load"], [0.1], [1.0]))
+    batches = (life(40).with_columns(load=load) for load in (1.0, 2.0))
+    with pytest.raises(InputError, match="covariate 'load'"):
+        in_turn(*batches, model=model, covariates=["load"])

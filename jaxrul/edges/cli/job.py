@@ -9,6 +9,7 @@ from ...workflows.batching.backend import double_precision
 from ...workflows.data.fleet import Fleet
 from ...workflows.data.large import LargeFleet, Outcome
 from ...workflows.data.limits import thresholds_before_fit
+from ...workflows.errors import NoRows
 from ...workflows.progress import silent
 from ...workflows.scoring.advancing import FleetState, advance
 from ...workflows.scoring.measures import measures_table
@@ -72,7 +73,13 @@ class Job(NamedTuple):
                 saved = load_state(path, self.model)
                 states = saved if several else {None: saved}
             for name, model in models.items():
-                rows = read(name, states[name]._rows.decided if name in states else {})
+                try:
+                    rows = read(name, states[name]._rows.decided if name in states else {})
+                except NoRows:
+                    if not (several and name in states):
+                        raise
+                    say(f"{name}: The batch has none of this measure, which stays as it was.")
+                    continue
                 states[name] = advance(
                     model,
                     rows,

@@ -508,7 +508,12 @@ def fleet_from_rows(rows: Rows, layout: Layout) -> Fleet:
     found = arrange(rows, layout.renewals)
     check_readings(found)
     fleet = fleet_of(found, layout.repeats)
-    if len(fleet.times) < found.rows.cells.height or "came" in found.cells or fleet.stress is not None:
+    if (
+        len(fleet.times) < found.rows.cells.height
+        or "came" in found.cells
+        or fleet.stress is not None
+        or fleet.installed
+    ):
         vars(fleet)["_rows"] = found.rows
     return fleet
 

@@ -58,19 +58,70 @@ def settled_rows(fleet: Fleet, columns: dict[str, Floats]) -> Rows:
     return replace(rows, cells=cells, locate=_in_state)
 
 
-def restarted(old: Rows, units: pl.Series, replaced: set[str]) -> Rows:
-    """Remembered rows, with one more that begins a new life for each unit with one of these labels."""
+def restarted(rows: Rows, units: pl.Series, replaced: set[str]) -> Rows:
+    """Joined rows, where the batch begins a new life for each of the state's units with one of these labels.
+
+    All of the batch's rows for it are `declared` to be of that life, unless they hold its whole history.
+    """
     names = units.cast(pl.String)
     if unknown := replaced - set(names.filter(names.is_in(replaced))):
         raise InputError(f"Cannot restart {unknown.pop()!r}: the state has no such unit.")
-    last = old.cells.filter(pl.col("label").is_in(names.is_in(replaced).arg_true().implode()))
-    last = last.sort("life").unique("label", keep="last")
-    births = last.select(pl.col("^(unit|label|file|system|group)$"), pl.col("life") + 1)
-    return replace(old, cells=pl.concat([old.cells, births], how="diagonal")) if replaced else old
+    cells = rows.cells
+    shared = "system" in cells and _shares_labels(cells.filter(~_new))
+
+    def opening(cells: pl.DataFrame) -> list[tuple[Any, ...]]:
+        return cells.select("time", "value").drop_nulls().head(2).rows()
+
+    for label in names.is_in(replaced).arg_true():
+        own = cells.filter(label=label).sort("life", maintain_order=True)
+        mine = _new & (pl.col("unit") == own["unit"][0])
+        mine &= pl.col("system") == own["system"][-1] if shared else True
+        sent = opening(cells.filter(mine))
+        known = [bool(sent) and opening(life)[: len(sent)] == sent for life in own.partition_by("life")]
+        if known[-1] and own["life"][-1]:  # This very restart has been run before.
+            continue
+        birth = own.tail(1).select(pl.col("^(unit|label|file|system|group)$"), pl.col("life") + 1)
+        last = own.drop_nulls("value").tail(1)
+        whole = any(known) and cells.filter(mine).join(last, ["time", "value"], "semi").height
+        cells = cells.with_columns(declared=flag(cells, "declared") | (mine & (not whole)))
+        cells = pl.concat([cells, birth], how="diagonal")
+    if "system" in cells and not shared:
+        cells = _with_systems(cells, units, replaced)
+    return replace(rows, cells=cells)
+
+
+def _shares_labels(cells: pl.DataFrame) -> bool:
+    return cells.select("unit", "system").drop_nulls().unique()["unit"].is_duplicated().any()
+
+
+def _with_systems(cells: pl.DataFrame, units: pl.Series, replaced: set[str]) -> pl.DataFrame:
+    """A part that is restarted goes to the batch's system. No other may move to one that the state knows."""
+    system = pl.col("system")
+    if _shares_labels(cells.filter(_new)):
+        return cells
+    restarts = pl.col("label").is_in(units.cast(pl.String).is_in(replaced).arg_true().implode())
+    cells = cells.with_columns(stated=system.filter(_new).max().over("unit"))
+    cells = cells.with_columns(system=pl.coalesce(pl.when(restarts).then("stated"), system))
+    moved = cells.filter(
+        ~_new, system != pl.col("stated"), pl.col("stated").is_in(system.filter(~_new).implode())
+    )
+    if moved.height:
+        raise changed("system", units[moved["label"][0]])
+    return cells.drop("stated")
+
+
+def changed(what: str, unit: object) -> InputError:
+    return InputError(
+        f"The {what} of unit {unit} is not the one in the state. If the unit was replaced, "
+        f"give --restart {unit} (in Python, restart=). If not, correct the data or rebuild the state."
+    )
 
 
 def joined(old: Rows, new: Rows) -> Rows:
     """Remembered rows, and after them a batch."""
+    if not new.cells["time"].count():  # Empty cells have no kind of time.
+        cells = new.cells.with_columns(pl.col("^(time|installed|failed)$").cast(old.cells["time"].dtype))
+        new = replace(new, cells=cells, dated=old.dated, time_zone=old.time_zone, whole_days=True)
     kinds = [
         "dates" if one.dated else "durations" if one.cells["time"].dtype.is_integer() else "plain ages"
         for one in (old, new)
@@ -97,6 +148,14 @@ def joined(old: Rows, new: Rows) -> Rows:
     )
     after = after if "file" in after else after.with_columns(file=pl.lit(1, pl.UInt32))
     cells = pl.concat([before, after.with_columns(pl.col("file") + 1)], how="diagonal")
+    if "installed" in after and "installed" in before:
+        # An installation with no reading yet stands only until a later row says otherwise.
+        stated = _time.filter(_new & pl.col("installed").is_not_null()).max()
+        overruled = (stated >= _time.filter(~_new).max()).over("unit")
+        awaited = ~_new & _time.is_null() & (pl.col("installed") > _time.filter(~_new).max().over("unit"))
+        cells = cells.with_columns(
+            installed=pl.when(~(awaited & overruled).fill_null(False)).then("installed")
+        )
     if "installed" in after and "origin" in before:
         cells = _with_installations(cells, new.dated)
     return replace(
@@ -178,17 +237,15 @@ def with_revisions(found: Arranged) -> Arranged:
 
 
 def _refuse_moved_installations(found: Arranged) -> None:
-    """Raises if a batch has an installation that the state has not, from before a reading of that life."""
+    """Raises if a batch has an installation that the state has not, from before a reading or far ahead."""
     lives = "unit", "life"
     old = found.cells.filter(~_new)
     stated = found.cells.filter(_new).select(*lives, "installed").drop_nulls().unique()
     stated = stated.join(old, ["unit", "installed"], "anti").join(old.group_by(lives).agg(_time.max()), lives)
-    if len(moved := stated.filter(pl.col("installed") < _time)):
-        unit = found.units[moved["unit"].sort()[0]]
-        raise InputError(
-            f"The installation date of unit {unit} is not the one in the state. If the unit was replaced, "
-            f"give --restart {unit} (in Python, restart=). If not, correct the data or rebuild the state."
-        )
+    times: Any = found.cells["time"]
+    unheard = pl.col("installed") > times.max() + (times.max() - times.min())
+    if len(moved := stated.filter((pl.col("installed") < _time) | unheard)):
+        raise changed("installation date", found.units[moved["unit"].sort()[0]])
 
 
 def _last_settled(found: Arranged) -> pl.DataFrame:
@@ -225,19 +282,21 @@ def remembered(found: Arranged, fleet: Fleet, until: Floats) -> Rows:
 
     reading = pl.col("reading")
     place = pl.int_range(pl.len())
-    outer = ((place < OPEN) | (place >= pl.len() - OPEN)).over("owner", "reading")
+    outer = ((place < OPEN) | (place >= pl.len() - OPEN)).over("owner", "reading", "stale")
     # A new part's first row may equal the old one's, so it waits to see what follows.
     waits = (came == came.max().over("unit")) & (_time == _time.min().over("unit"))
     stale = flag(cells, "copy") & ~pl.col("open") & _value.is_null()
-    cells = cells.filter(~stale & (~pl.col("seen") | waits))
-    cells = cells.with_columns(kept=outer | (pl.col("open") & (reading | bool(covariates))))
-
-    cells = pl.concat([cells, found.untimed], how="diagonal")
+    cells = cells.with_columns(stale=stale | (pl.col("seen") & ~waits))
+    kept = ~pl.col("stale") & (outer | (pl.col("open") & (reading | bool(covariates))))
+    cells = pl.concat([cells.with_columns(kept=kept), found.untimed], how="diagonal")
     constants = [pl.col(name).sort_by("row").drop_nulls().last() for name in _CONSTANTS if name in cells]
     lives = cells.group_by("owner").agg(
         *constants, dropped=_time.filter(reading & ~pl.col("kept")).min(), marked=came.filter("last").min()
     )
-    cells = cells.filter(pl.col("kept") | pl.col("owner").is_first_distinct()).drop(_CONSTANTS, strict=False)
+    only = pl.col("owner").is_first_distinct() & ~pl.col("kept").any().over(
+        "owner"
+    )  # Every life keeps a row.
+    cells = cells.filter(pl.col("kept") | only).drop(_CONSTANTS, strict=False)
     cells = cells.join(lives, "owner").with_columns(label=pl.col("unit")).sort("unit", came, "row")
 
     labels = cells["label"].to_numpy()
@@ -257,7 +316,9 @@ def remembered(found: Arranged, fleet: Fleet, until: Floats) -> Rows:
         known = pl.col("origin") if "origin" in cells else pl.lit(None)
         settled = pl.col("marked").is_not_null()
         own["origin"] = pl.when(settled).then(pl.Series(fleet.origins[labels])).otherwise(known)
-    cells = cells.with_columns(**own).select(sorted({*found.rows.cells.columns, *own, "label", "life"}))
+    cells = cells.with_columns(**own).select(
+        sorted({*found.rows.cells.columns, *own, "label", "life"} - {"declared"})
+    )
     return replace(found.rows, cells=cells, time_unit=fleet.time_unit, notes=(), locate=_in_state)
 
 

@@ -130,7 +130,7 @@ def advance(
     if state is not None:
         check_state(state, model, direction)
         direction = state.direction
-        rows = recall.joined(recall.restarted(state._rows, state.units, restart), rows)
+        rows = recall.restarted(recall.joined(state._rows, rows), state.units, restart)
     if rows.cells["time"].dtype.is_integer():
         rows = replace(rows, time_unit=getattr(model, "time_unit", None) or rows.time_unit)
 
@@ -192,6 +192,11 @@ def _settle(
     rows = rows.select(units)
     state: ScorerState = scorer.init(len(units), rows.origins)
     if before is not None:
+        for name in model.covariates if model.exposure is None else ():
+            moved = ~np.isclose(fleet.covariates[name][before.units], before.state.clock.covariates[name])
+            if moved.any():
+                what = f"covariate {name!r}" if model.groups is None else "group"
+                raise recall.changed(what, fleet.units[int(before.units[moved.argmax()])])
         hypotheses = state.hypotheses.weight.shape[1]
         put(state, np.searchsorted(units, before.units), with_hypotheses(before.state, hypotheses))
     if len(moving := np.flatnonzero(rows.lengths)):

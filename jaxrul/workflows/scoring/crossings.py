@@ -11,7 +11,7 @@ import numpy as np
 from ...kernels.scoring.limits import Limits
 from ..arrays import Floats
 from ..data.fleet import Fleet
-from ..data.observed import first_reading_past
+from ..data.observed import ends, first_reading_past
 
 _SIDES = 1, 1, -1  # Of the three limits, against the direction of wear.
 
@@ -51,6 +51,11 @@ class Crossings(NamedTuple):
         return np.fmin.reduce(np.where(times < begun[:, None], np.nan, times), axis=1)
 
 
+def first_values(fleet: Fleet, anomalies: bool) -> Floats:
+    """Each unit's first reading, by which others are wild. Without anomalies it is too far for any."""
+    return ends(fleet, fleet.values)[0] if anomalies else np.full(len(fleet), np.inf)
+
+
 def with_readings(before: Crossings, fleet: Fleet, sign: int, starts: Floats, begun: Floats) -> Crossings:
     """The record after more readings.
 
@@ -58,7 +63,7 @@ def with_readings(before: Crossings, fleet: Fleet, sign: int, starts: Floats, be
         before: The record until them.
         fleet: The readings.
         sign: 1 if wear goes up, and −1 if it goes down.
-        starts: Each unit's first reading ever.
+        starts: From `first_values`.
         begun: The time of the first reading of its present life.
     """
     after = Crossings(before.limit, before.first.copy(), before.since.copy())

@@ -86,14 +86,15 @@ def upgraded(model: Process, fleet: Fleet, direction: Direction, state: ScorerSt
         stresses = {name: one for name, one in fleet.covariates.items() if name not in GROUP_COVARIATES}
         fleet = replace(fleet, covariates=stresses, labels={**fleet.labels, "group": labels})
 
-    channels = {}
+    columns: dict[str, Any] = {}
     if model.condition is not None:
-        channels = {CONDITION + name: state.clock.covariates[name] for name in model.condition.names}
+        columns = {CONDITION + name: state.clock.covariates[name] for name in model.condition.names}
     if model.sensors is not None:  # Settled rows are never fused again, so their cells do not matter.
         names = [SENSOR + name for name in model.sensors.names]
         names += [CONDITION + name for name in model.sensors.conditions]
-        channels = dict.fromkeys(names, np.zeros(len(fleet)))
-    rows = recall.settled_rows(fleet, channels)
+        columns = dict.fromkeys(names, np.zeros(len(fleet)))
+    columns["life"] = (with_hypotheses(state, 1).hypotheses.events.renewals[:, 0] > 0).astype(np.int32)
+    rows = recall.settled_rows(fleet, columns)
     units = np.flatnonzero(sound)
     state = state if model.basis is None and model.sensors is None else with_hypotheses(state, 1)
     settled = Settled(units, *some((state, log._replace(until=time)), units))

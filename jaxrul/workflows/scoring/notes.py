@@ -1,6 +1,8 @@
 """The table's `note` column: what the posterior and the rows say has happened to each unit."""
 
+from collections import Counter
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +16,8 @@ from ..notes import Note
 from ..tables.ordering import Aside
 from .snapshot import Snapshot
 
-COUNTED = "See the note on {count:unit} with {what}."
-"""The kind of the notes that count those of units."""
+COUNTED = "See the note on {count}."
+"""The kind of the note that counts those of units."""
 
 _NOTABLE = 0.25  # A change point that is less likely than this widens the life, but gets no note.
 _ASIDE = {
@@ -24,6 +26,22 @@ _ASIDE = {
     Aside.AHEAD: "its last row is far later than any other, and waits until the next shows if that is right",
     Aside.LATE: "rows came too late to be applied: restart it if it was replaced, or else rebuild the state",
 }
+
+
+@dataclass(frozen=True)
+class _Tally:
+    """How many units have a note, and how many have each kind. Batches add theirs."""
+
+    noted: int
+    kinds: Counter[str]
+
+    def __add__(self, other: "_Tally") -> "_Tally":
+        return _Tally(self.noted + other.noted, self.kinds + other.kinds)
+
+    def __str__(self) -> str:
+        return f"{self.noted:,} of the units: " + ", ".join(
+            f"{n:,} with {what}" for what, n in self.kinds.items()
+        )
 
 
 class _Finding(NamedTuple):
@@ -115,13 +133,15 @@ def _moments(fleet: Fleet, times: Floats) -> list[str]:
 
 
 def unit_notes(known: Snapshot) -> tuple[pl.Series, list[str]]:
-    """A note for each unit, which is null for an ordinary one; and notes that count each kind."""
+    """A note for each unit, which is null for an ordinary one; and one that counts them."""
     notes: dict[int, str] = {}
-    counts: list[str] = []
+    kinds = Counter[str]()
     for what, times, wording in _findings(known):
         if units := np.flatnonzero(~np.isnan(times)).tolist():
-            counts.append(Note(COUNTED, count=len(units), what=what))
+            kinds[what] += len(units)
             for unit, when in zip(units, _moments(known.fleet, times), strict=True):
                 notes[unit] = (f"{notes[unit]}; " if unit in notes else "") + wording(unit, when)
     column = pl.Series(dtype=pl.String).clear(len(known.fleet))
-    return column.scatter(list(notes), list(notes.values())) if notes else column, counts
+    if not notes:
+        return column, []
+    return column.scatter(list(notes), list(notes.values())), [Note(COUNTED, count=_Tally(len(notes), kinds))]

@@ -16,8 +16,8 @@ from ..batching.chunks import put, some
 from ..data.fleet import Fleet
 from ..data.limits import thresholds_before_fit, written
 from ..data.lives import every_life, owners_of
-from ..data.observed import ends, rows_of
-from .crossings import Crossings, at_each_row
+from ..data.observed import rows_of
+from .crossings import Crossings, at_each_row, first_values
 from .filtering import Filtered, run_filter
 from .questions import checked_fleet, limits_under, model_direction, scorer_for
 from .snapshot import Log, Snapshot, as_filtered, corners
@@ -50,7 +50,7 @@ def reading_snapshots(
     drawn = np.full(len(values), model.condition is None)
     drawn[rows_of(undrawn, lives)] = False
     owners = np.repeat(np.arange(len(lives)), lives.lengths)
-    starts = ends(lives, lives.values)[0]
+    starts = first_values(lives, bool(anomalies))
 
     carried = None
     for rows in np.split(np.arange(len(owners)), range(_READINGS, len(owners), _READINGS)):
@@ -73,7 +73,9 @@ def reading_snapshots(
         limits = limits_under(model, each, filtered.likeliest, stated, direction)
         crossings = crossings.of(limits)
         log = Log.blank(len(rows), model)._replace(until=each.times, crossings=crossings)
-        known = Snapshot(model, each, direction, filtered, log, each.times * np.nan, tuple(notes))
+        known = Snapshot(
+            model, each, direction, filtered, log, each.times * np.nan, bool(anomalies), tuple(notes)
+        )
         for column, side in ((0, 1), (2, -1)):
             record = some(crossings, (..., column))
             sign = side * direction_sign(direction)

@@ -26,7 +26,7 @@ from ..preprocessing.forward_fill import Repeats, without_repeats
 from ..preprocessing.interpolation import without_interpolated
 from ..preprocessing.sensors import fused, memory_size
 from ..progress import Progress, silent
-from .crossings import Crossings, with_readings
+from .crossings import Crossings, first_values, with_readings
 from .filtering import Filtered, filter_histories
 from .lives import score, starting_levels
 from .questions import checked_fleet, model_direction, scorer_for
@@ -66,6 +66,7 @@ class Snapshot(NamedTuple):
     filtered: Filtered
     log: Log
     stuck: Floats  # The time of each unit's last row from a stuck sensor.
+    anomalies: bool  # Whether a reading may be something other than wear.
     notes: tuple[str, ...] = ()
 
     @property
@@ -111,7 +112,7 @@ class Snapshot(NamedTuple):
     def crossings(self, limits: Limits | None, until: Floats | None = None) -> Crossings:
         """The record of crossings with these as its latest limits: by now, or by an age for each unit."""
         before = self.log.crossings if limits is None else self.log.crossings.of(limits)
-        starts = ends(self.fleet, self.fleet.values)[0]
+        starts = first_values(self.fleet, self.anomalies)
         rows = between(self.fleet, self.log.until, until)
         begun = self.events.first_time
         begun = begun if until is None else np.where(begun > until, -np.inf, begun)
@@ -206,7 +207,9 @@ def snapshot_of(
     filtered = filter_histories(scorer, rows, opening or is_share(threshold), progress, before)[0]
     _note_earlier_lives(fleet, filtered.likeliest.hypotheses.events)
     notes += _wrong_way(fleet, threshold, direction) if model.sensors is None else []
-    return Snapshot(model, fleet, direction, filtered, log, after.repeats.stuck, tuple(notes))
+    return Snapshot(
+        model, fleet, direction, filtered, log, after.repeats.stuck, bool(anomalies), tuple(notes)
+    )
 
 
 def _note_earlier_lives(fleet: Fleet, events: Events) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from ..arrays import Floats
 from ..data.fleet import Fleet, check_fleet
 from ..data.limits import thresholds_before_fit, written
 from ..data.observed import rows_of
@@ -58,8 +59,9 @@ def refitted_history(fleet: Fleet, threshold: Any, fitting: dict[str, Any], ques
     # With no calendar, a renewed unit's young readings may be later than any other's old ones.
     taught = lives.units.is_first_distinct().to_numpy() | (lives.origins is not None)
     ordered = np.sort(moments[np.repeat(taught, lives.lengths)])
-    counts = _FIRST_FIT * 2 ** np.arange(len(ordered).bit_length())
-    cuts = np.unique(ordered[counts[counts <= len(ordered)] - 1])
+    cuts = _doublings(ordered, _FIRST_FIT)
+    if lives.failed is not None:
+        cuts = np.union1d(cuts, _doublings(np.sort((lives.failed + offsets)[lives.failed > 0]), 2))
 
     def until(moment: float) -> Fleet:
         last = lives.where(moments <= moment)
@@ -102,3 +104,9 @@ def _blanked(table: pl.DataFrame) -> pl.DataFrame:
     return table.with_columns(
         forecasts, note=pl.when("early").then(pl.lit("too early to fit a model")).otherwise("note")
     )
+
+
+def _doublings(moments: Floats, first: int) -> Floats:
+    """The moments, which are in order, at which there have been `first` of them, twice as many, and so on."""
+    counts = first * 2 ** np.arange(len(moments).bit_length())
+    return np.unique(moments[counts[counts <= len(moments)] - 1])

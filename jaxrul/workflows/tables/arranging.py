@@ -55,6 +55,8 @@ def arrange(rows: Rows, renewals: bool = True) -> Arranged:
     cells = cells.with_row_index("row").drop_nulls("unit")
     if "slot" in cells:  # A batch goes on with each unit's latest life in a state.
         cells = cells.with_columns(pl.col("life").fill_null(pl.col("life").max().over("unit")))
+        if cells["time"].dtype.is_integer() and cells["life"].max():
+            cells = _by_date(cells)
         start = pl.col("forgotten").max().over("unit", "life")
         end = _time.filter(pl.col("slot").is_not_null()).max().over("unit", "life")
         unchecked = _time.is_between(start, end).fill_null(False)
@@ -76,6 +78,25 @@ def arrange(rows: Rows, renewals: bool = True) -> Arranged:
         cells = cells.with_columns(owner="unit")
     cells = cells if ordered else by_time(cells, "owner")
     return _with_readings(Arranged(rows, units, owners, cells, untimed, (*rows.notes, *notes)))
+
+
+def _by_date(cells: pl.DataFrame) -> pl.DataFrame:
+    """Dates never restart, so a batch's row is of the latest life that had begun by then."""
+    known = (pl.col("file") == 0) | flag(cells, "declared")
+    lives = cells.filter(known).group_by("unit", "life").agg(since=_time.min(), end=_time.max())
+    lives = lives.select(
+        "unit", since=pl.coalesce("since", pl.col("end").max().over("unit") + 1), dated="life"
+    )
+    rows = cells.filter(~known).drop_nulls("time").sort("time").select("row", "unit", "time")
+    rows = rows.join_asof(
+        lives.drop_nulls().sort("since", "dated"),
+        left_on="time",
+        right_on="since",
+        by="unit",
+        check_sortedness=False,
+    )
+    cells = cells.join(rows.select("row", pl.col("dated").fill_null(0)), "row", "left", maintain_order="left")
+    return cells.with_columns(life=pl.coalesce("dated", "life")).drop("dated")
 
 
 def _parts_apart(rows: Rows) -> tuple[pl.Series, pl.DataFrame, list[str]]:
@@ -108,7 +129,7 @@ def _with_owners(cells: pl.DataFrame, count: int, renewals: bool) -> tuple[pl.Da
     keys = ["unit", "life"]
     if "installed" in cells:
         place = "came" if "came" in cells else "row"
-        one = cells.with_columns(start=pl.col("installed").max().over("unit"))
+        one = cells.with_columns(start=pl.col("installed").max().over("unit", "life"))
         cells = with_installations(cells).sort("unit", place) if renewals else one
         keys.append("start")
     lives = cells.select(keys).unique().sort(keys)

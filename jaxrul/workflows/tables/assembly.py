@@ -124,7 +124,8 @@ def assemble(found: Arranged, repeats: str | None = None) -> dict[str, Any]:
         fleet["earlier"] = fields(earlier, offsets[np.append(earlier, -1)])
         sign = "There is a later installation" if "installed" in found.cells else "The time starts again"
         kind = sign + " for {units:list}: {count:renewal}, with the earlier lives kept apart."
-        notes.append(Note(kind, count=len(earlier), units=found.labels_of(pl.Series(earlier))))
+        if "slot" not in found.cells:  # A state would tell of the same ones at every batch.
+            notes.append(Note(kind, count=len(earlier), units=found.labels_of(pl.Series(earlier))))
     if len(unread := found.units.filter(np.diff(fleet["offsets"]) == 0)):
         notes.append(
             Note(

@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from ..arrays import Floats, Indices
+from ..arrays import Floats, Indices, Mask
 from .ordering import YOUNG, Aside, mistyped, steps_back
 from .rows import flag
 
@@ -36,16 +36,34 @@ def with_lives(cells: pl.DataFrame, restarts: bool) -> pl.DataFrame:
     doubtful = np.concatenate([units[young], units[resent], cells.filter(pl.col("life") > 0)["unit"]])
     original = _originals(cells, np.unique(doubtful))
     fresh = np.flatnonzero(original < 0)
+    copies = np.flatnonzero(original >= 0)
 
     life = cells["life"].to_numpy(writable=True)
+    if restarts:
+        life[_before_known_lives(cells, original)] = 0
     aside = cells["aside"].to_numpy(writable=True)
     aside[fresh[mistyped(units[fresh], times[fresh])]] = Aside.MISTYPED
     if restarts and len(doubtful):
         _restart(cells, fresh[aside[fresh] == 0], life, aside)
-    copies = np.flatnonzero(original >= 0)
-    life[copies] = life[original[copies]]
+    if cells["time"].dtype.is_float():  # Dates tell a row's life by themselves.
+        life[copies] = life[original[copies]]
     aside[copies[aside[original[copies]] == Aside.RESTART]] = Aside.RESTART
     return cells.with_columns(life=life, aside=aside, copy=original >= 0)
+
+
+def _before_known_lives(cells: pl.DataFrame, original: Indices) -> Mask:
+    """Where a state has forgotten a unit's earlier lives, the rows of a batch that lead up to a known one."""
+    if not cells["life"].max():
+        return np.zeros(cells.height, bool)
+    copy = pl.col("copy")
+    restart = (pl.col("time") < pl.col("time").shift()).filter(copy).first()
+    before = (pl.col("life").min() > 0) & (pl.col("file") > 0) & (copy.cum_sum() == 0) & restart
+    return (
+        cells.with_columns(copy=original >= 0)
+        .select(before.over("unit").fill_null(False))
+        .to_series()
+        .to_numpy()
+    )
 
 
 def _originals(cells: pl.DataFrame, units: Indices) -> Indices:
@@ -55,20 +73,35 @@ def _originals(cells: pl.DataFrame, units: Indices) -> Indices:
         return found
     time = pl.col("time")
     rows = cells.select(
-        "unit", "time", "value", "file", "life", number=_number(cells).is_not_null()
+        "unit",
+        "time",
+        "value",
+        "file",
+        "life",
+        declared=flag(cells, "declared"),
+        number=_number(cells).is_not_null(),
     ).with_row_index("at")
     rows = rows.filter(pl.col("unit").is_in(pl.Series(units, dtype=pl.Int32).implode()))
     begins = (pl.col("unit").diff() != 0) | (pl.col("file").diff() != 0) | (time < time.shift())
     rows = rows.with_columns(run=begins.fill_null(True).cum_sum()).with_columns(
         pl.col("at", "run").first().over("unit", "time", "value").name.prefix("first_"),
         end=time.max().over("run"),
+        alone=pl.len().over("run") == 1,
         # A new part's first row may well equal the old one's, as a wear of 0 at age 0 does.
         opens=(time == time.min().over("unit"))
         & ((pl.col("unit").diff(-1) == 0) | (pl.len().over("unit", "life") == 1)).fill_null(False),
     )
     # Gaps and bounds are alike in any two lives, so they count only in a run that has nothing else.
     rows = rows.with_columns(telling=pl.col("number") | ~pl.col("number").any().over("run"))
-    repeated = rows.filter("telling", pl.col("first_run") < pl.col("run"), pl.col("file") > 0)
+    repeated = rows.filter(
+        "telling", pl.col("first_run") < pl.col("run"), pl.col("file") > 0, ~pl.col("declared")
+    )
+    # With a coarse gauge, a new part's next reading may equal the old one's at that age.
+    clock = rows.filter(file=0).group_by("unit", "life").agg(clock=time.max())
+    olds = rows.select(first_at="at", before=time.shift().over("run"), old="life")
+    repeated = repeated.join(clock, ["unit", "life"], "left").join(olds, "first_at").sort("at")
+    next_due = pl.col("clock").is_between("before", "time", "left") & (pl.col("old") < pl.col("life"))
+    repeated = repeated.filter(~(next_due & pl.col("alone")).fill_null(False))
     homes = repeated.group_by("run").agg(original=pl.last("first_at"), home=pl.last("first_run"))
     homes = homes.join(rows.select(home="run", until="end").unique(), on="home")
     stretches = rows.join(homes, on="run")
@@ -208,9 +241,8 @@ def _retraces(old: _Run, new: _Run) -> bool:
         return True
     old_step = np.median(np.diff(old.times))
     new_step = np.median(np.diff(new.times))
-    beyond = max(np.sum(old.times > new.times[-1]), np.sum(new.times > old.times[-1]))
     ends_apart = abs(old.times[-1] - new.times[-1]) > 2.5 * max(old_step, new_step)
-    if beyond >= _NEW_READINGS and ends_apart and new_step < 3 * old_step:
+    if ends_apart and new_step < 3 * old_step:
         return False
     apart = np.abs(new.values - np.interp(new.times, *old))
     return bool(np.median(apart) <= max(3 * _scatter(old.values), 0.02 * np.ptp(old.values)))
