@@ -65,7 +65,10 @@ def test_an_export_that_is_sent_again_after_a_restart_changes_nothing(predict):
     assert_frame_equal(predict([BASE], *DAILY), restarted)
 
 
-@pytest.mark.parametrize("rows", [slice(1, 2), slice(1, 10), slice(0, 200), slice(60, 200), slice(199, 200)])
+@pytest.mark.parametrize(
+    "rows",
+    [slice(1, 2), slice(1, 10), slice(0, 200), slice(60, 200), slice(20, 50), slice(70, 90), slice(199, 200)],
+)
 def test_rows_that_were_seen_before_change_nothing(rows):
     assert_frame_equal(in_turn(life(200), life(200)[rows]), at_once(life(200)))
 

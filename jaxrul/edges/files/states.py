@@ -19,6 +19,7 @@ from ...kernels.scoring.scorer import Scorer
 from ...kernels.scoring.state import HYPOTHESES, ScorerState, with_hypotheses
 from ...workflows.data.fleet import Fleet
 from ...workflows.data.observed import with_one_reading
+from ...workflows.data.sketch import WORDS
 from ...workflows.errors import InputError
 from ...workflows.scoring.advancing import FleetState
 from ...workflows.scoring.migration import Memory, migrated, upgraded
@@ -106,10 +107,10 @@ def _write(state: FleetState, file: IO[bytes]) -> None:
     lists = pl.exclude("unit", "file").name.prefix(_ROWS)
     frame = cells.group_by("label", maintain_order=True).agg(lists, part=pl.first("unit")).drop("label")
     frame.insert_column(0, state.units.rename("unit"))
-    units, scoring, log = state._settled
+    units, scoring, log, forgotten = state._settled
     if len(units):
         places = pl.Series(dtype=pl.UInt32).clear(len(state)).scatter(units, np.arange(len(units)))
-        columns = _state_columns(scoring, log).items()
+        columns = (_state_columns(scoring, log) | _columns("forgotten.", list(forgotten.T))).items()
         frame.hstack([pl.Series(name, column).gather(places) for name, column in columns], in_place=True)
     anomalies = state._anomalies
     header = {
@@ -200,9 +201,10 @@ def _present(model: Process, header: dict[str, Any], frame: pl.DataFrame) -> Fle
     rows = Rows(labels, cells, **{name: header[name] for name in _CLOCK})
     units = owners[cells["slot"].is_not_null().to_numpy()]
     state, log = _blank(model, len(units), anomalies)
+    forgotten = np.zeros((len(units), WORDS))
     if len(units):
-        _fill(_state_columns(state, log), frame, units)
-    settled = Settled(units, state, log)
+        _fill(_state_columns(state, log) | _columns("forgotten.", list(forgotten.T)), frame, units)
+    settled = Settled(units, state, log, forgotten)
     return FleetState(
         model, header["direction"], frame["unit"], _rows=rows, _settled=settled, _anomalies=anomalies
     )

@@ -22,6 +22,7 @@ from ..tables import clock, labels, records
 from ..tables.arranging import Arranged
 from ..tables.ordering import Aside
 from ..tables.rows import CONDITION, COVARIATE, Rows, flag
+from . import sketch
 from .fleet import Fleet
 from .rereading import rows_of
 
@@ -185,8 +186,11 @@ def _with_installations(cells: pl.DataFrame, dated: bool) -> pl.DataFrame:
     )
 
 
-def with_revisions(found: Arranged) -> Arranged:
-    """Mark a batch's rows that were `seen` before or come too late, and the remembered that it corrects."""
+def with_revisions(found: Arranged, forgotten: Floats) -> Arranged:
+    """Mark a batch's rows that were `seen` before or come too late, and the remembered that it corrects.
+
+    `forgotten` has the sketch of each slot.
+    """
     cells = found.cells.with_columns(seen=False)
     if "slot" not in cells:
         return replace(found, cells=cells)
@@ -195,11 +199,16 @@ def with_revisions(found: Arranged) -> Arranged:
     # Only times that the state had already reached can be in question.
     reached = _time <= _time.filter(~_new).max().over("owner")
     touched = cells.filter((_new & reached) | pl.col("late")).select("owner", "time")
-    settled = _last_settled(found).select("owner", until="time")
+    settled = _last_settled(found).select("owner", until="time", place="slot")
     rows = cells.with_row_index("at").join(touched, ["owner", "time"], "semi").join(settled, "owner", "left")
     same = "owner", "time", "value"
+    unsure = rows.with_row_index("index").filter(flag(cells, "unchecked")).drop_nulls("place")
+    known = unsure["index"].filter(sketch.holds(forgotten, unsure["place"].to_numpy(), unsure))
+    recalled = pl.int_range(pl.len()).is_in(known.implode()) | (
+        flag(cells, "copy") & flag(cells, "unchecked")
+    )
     rows = rows.with_columns(
-        seen=(~_new & ~pl.col("late")).any().over(same) | (flag(cells, "copy") & flag(cells, "unchecked")),
+        seen=(~_new & ~pl.col("late")).any().over(same) | (_new & recalled),
         sent=_new.any().over(same),
         settled=(_time <= pl.col("until")).fill_null(False),
     )
@@ -266,18 +275,29 @@ def _ages(cells: pl.DataFrame, fleet: Fleet) -> Floats:
     return elapsed if fleet.time_unit is None else clock.to_ages(elapsed, fleet.time_unit)
 
 
-def remembered(found: Arranged, fleet: Fleet, until: Floats) -> Rows:
-    """The rows to keep, where each unit's readings are settled until this age, or NaN."""
+def remembered(found: Arranged, fleet: Fleet, until: Floats, since: Floats, forgotten: Floats) -> Rows:
+    """The rows to keep.
+
+    Args:
+        found: All the rows,
+        fleet: and their fleet.
+        until: The age until which each unit's readings are settled, or NaN.
+        since: The age after which its filter still needs its stress, which is earlier for a stuck sensor.
+        forgotten: The sketch of each settled unit, to which the readings that are not kept are added.
+    """
     cells = found.cells
     covariates = [name for name in cells.columns if name.startswith(COVARIATE)]
     cells = records.filled(cells, covariates + [name for name in cells.columns if name.startswith(CONDITION)])
     if covariates:
         cells = cells.with_columns(pl.col(covariates).last().over("owner", "time"))
-    owners = cells["owner"].to_numpy()
-    margin = _ages(cells, fleet) - np.append(until, np.full(len(found.owners) - len(until), np.inf))[owners]
+    ages = _ages(cells, fleet)
+    earlier = np.full(len(found.owners) - len(until), np.inf)
+    settled, needed = (
+        np.append(one, earlier)[cells["owner"].to_numpy()] for one in (until, since if covariates else until)
+    )
     came = pl.col("came" if "came" in cells else "row")
     cells = cells.with_columns(
-        came=came, open=~(margin < 0), last=(margin == 0) & cells["reading"].to_numpy()
+        came=came, open=~(ages < needed), last=(ages == settled) & cells["reading"].to_numpy()
     )
 
     reading = pl.col("reading")
@@ -293,6 +313,9 @@ def remembered(found: Arranged, fleet: Fleet, until: Floats) -> Rows:
     lives = cells.group_by("owner").agg(
         *constants, dropped=_time.filter(reading & ~pl.col("kept")).min(), marked=came.filter("last").min()
     )
+    places = np.cumsum(~np.isnan(until)) - 1
+    lost = cells.filter(reading, ~pl.col("kept"), pl.col("owner") < len(until))
+    sketch.add(forgotten, places[lost["owner"].to_numpy()], lost)
     only = pl.col("owner").is_first_distinct() & ~pl.col("kept").any().over(
         "owner"
     )  # Every life keeps a row.
@@ -307,15 +330,16 @@ def remembered(found: Arranged, fleet: Fleet, until: Floats) -> Rows:
         "file": pl.lit(0, pl.UInt32),
         "aside": pl.when(sticky).then("aside").fill_null(0),
         "late": pl.col("aside") == int(Aside.LATE),
-        "slot": pl.when(marked).then(pl.Series(np.cumsum(~np.isnan(until)) - 1).gather(labels)),
+        "slot": pl.when(marked).then(pl.Series(places).gather(labels)),
         "forgotten": pl.when(marked).then(pl.min_horizontal(pl.col("^(dropped|forgotten)$"))),
     }
     if "installed" in cells:
         own["installed"] = pl.col("start")
     if fleet.origins is not None:
         known = pl.col("origin") if "origin" in cells else pl.lit(None)
-        settled = pl.col("marked").is_not_null()
-        own["origin"] = pl.when(settled).then(pl.Series(fleet.origins[labels])).otherwise(known)
+        own["origin"] = (
+            pl.when(pl.col("marked").is_not_null()).then(pl.Series(fleet.origins[labels])).otherwise(known)
+        )
     cells = cells.with_columns(**own).select(
         sorted({*found.rows.cells.columns, *own, "label", "life"} - {"declared"})
     )

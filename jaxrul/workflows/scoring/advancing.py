@@ -21,6 +21,7 @@ from ..data.fleet import Fleet, check_fleet, fleet_of
 from ..data.limits import is_share
 from ..data.observed import last_readings, positions
 from ..data.rereading import as_decided, rows_of
+from ..data.sketch import WORDS
 from ..errors import InputError
 from ..notes import Caution, Note
 from ..progress import Progress, silent
@@ -141,7 +142,9 @@ def advance(
         counts = {"New units": len(fleet) - len(state), "Units restarted": len(restart)}
         notes += [Note(what + ": {count:,}.", count=count) for what, count in counts.items() if count]
     settled, until = _settle(known, settled, threshold, anomalies, notes)
-    kept = recall.remembered(found, known.fleet, until)
+    since = until.copy()
+    since[settled.units] = settled.state.clock.time
+    kept = recall.remembered(found, known.fleet, until, since, settled.forgotten)
     state = FleetState(
         model, known.direction, fleet.units, tuple(notes), _rows=kept, _settled=settled, _anomalies=anomalies
     )
@@ -153,7 +156,8 @@ def _with_settled(
     rows: Rows, settled: Settled | None, anomalies: bool | AnomalyRates
 ) -> tuple[Arranged, Fleet, Settled | None]:
     """The fleet that the rows hold, and what is settled of those lives that still go on."""
-    found = recall.with_revisions(arrange(rows, bool(anomalies)))
+    forgotten = np.zeros((0, WORDS)) if settled is None else settled.forgotten
+    found = recall.with_revisions(arrange(rows, bool(anomalies)), forgotten)
     fleet = fleet_of(found, rows.decided.get("repeats"))
     if settled is None:
         return found, fleet, None
@@ -191,6 +195,7 @@ def _settle(
     rows, log = as_filtered(scorer, rows, known.log)
     rows = rows.select(units)
     state: ScorerState = scorer.init(len(units), rows.origins)
+    forgotten = np.zeros((len(units), WORDS))
     if before is not None:
         for name in model.covariates if model.exposure is None else ():
             moved = ~np.isclose(fleet.covariates[name][before.units], before.state.clock.covariates[name])
@@ -198,11 +203,12 @@ def _settle(
                 what = f"covariate {name!r}" if model.groups is None else "group"
                 raise recall.changed(what, fleet.units[int(before.units[moved.argmax()])])
         hypotheses = state.hypotheses.weight.shape[1]
-        put(state, np.searchsorted(units, before.units), with_hypotheses(before.state, hypotheses))
+        kept = with_hypotheses(before.state, hypotheses), before.forgotten
+        put((state, forgotten), np.searchsorted(units, before.units), kept)
     if len(moving := np.flatnonzero(rows.lengths)):
         put(state, moving, run_filter(scorer, rows.select(moving), some(state, moving))[0])
     log: Log = some(log._replace(until=until, crossings=crossings), units)
-    return Settled(units, state, log), until
+    return Settled(units, state, log, forgotten), until
 
 
 _OTHER_THRESHOLD = (

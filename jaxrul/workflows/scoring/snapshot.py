@@ -55,6 +55,7 @@ class Settled(NamedTuple):
     units: Indices  # In ascending order.
     state: ScorerState
     log: Log
+    forgotten: Floats  # A sketch of the rows that are no longer kept.
 
 
 class Snapshot(NamedTuple):

@@ -98,7 +98,7 @@ def stress_of(found: Arranged, names: list[str]) -> tuple[list[Floats], pl.DataF
     cells = found.cells.filter(aside=0)
     moment = (pl.col("owner").diff() == 0) & (pl.col("time").diff() == 0)
     changes = pl.any_horizontal(pl.col(names).diff() != 0)
-    if len(twice := cells.filter(pl.col("file") > 0).filter(moment & changes)):
+    if len(twice := cells.filter("reading", pl.col("file") > 0).filter(moment & changes)):
         raise InputError(
             f"Unit {shown(found.labels_of(twice['owner'][:1])[0])} has two values of a covariate at one "
             f"time. If its rows are separate series, name the column that parts them, which may be the "

@@ -164,11 +164,10 @@ def _restart(cells: pl.DataFrame, rows: Indices, life: NDArray[Any], aside: NDAr
                     late &= _retraces(before, new)
                     births.append(run[0])
                     old = run[:0]
-                elif (
-                    run is runs[-1]
-                    and times[run[-1]] < times[old].max()
-                    and _may_start_again(before, new, daily)
-                ):
+                elif run is runs[-1] and times[run[-1]] < times[old].max() and _may_start_again(before, new):
+                    # In a table, rows from before all the others may just be written last.
+                    if not daily and times[run[-1]] < times[old].min():
+                        break
                     aside[run] = Aside.RESTART
             old = np.append(old, run)
         if births and late:
@@ -198,15 +197,10 @@ def _scatter(values: Floats) -> float:
     return float(np.median(np.abs(np.diff(values, 2)))) / 1.65
 
 
-def _may_start_again(old: _Run, new: _Run, daily: bool) -> bool:
-    """Whether `new` is too short to tell, and neither the old first row nor what fills a gap in `old`.
-
-    In a table, rows from before all the others may just be written last. In a `daily` batch they are news.
-    """
+def _may_start_again(old: _Run, new: _Run) -> bool:
+    """Whether `new` is too short to tell, and neither the old first row nor what fills a gap in `old`."""
     if len(new.times) >= _NEW_READINGS or len(old.times) < _OLD_READINGS:
         return False
-    if len(new.times) and new.times[-1] < old.times[0]:
-        return daily
     steps = np.diff(old.times, prepend=old.times[0], append=old.times[-1])
     gaps = steps[np.searchsorted(old.times, new.times)] > 1.5 * np.median(steps)
     return not len(gaps) or not (gaps.all() or np.array_equal(new.values, old.values[:1]))
