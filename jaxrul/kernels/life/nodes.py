@@ -68,7 +68,9 @@ def _clustered(uniform: Array, centre: Array, width: Array) -> tuple[Array, Arra
         return (1 - share) * broad + share * (jnp.arcsinh((w - centre) / width) - low) / (high - low)
 
     start = jnp.full_like(uniform + centre, -_EDGE)
-    w = bisect(lambda w: cdf(w) < uniform, start, 2 * _EDGE, 15)
+    w = (
+        bisect(lambda w: cdf(w) < uniform, start, 2 * _EDGE, 14) + _EDGE / 2**14
+    )  # The middle of the last bracket.
     value, slope = jax.jvp(cdf, (w,), (jnp.ones_like(w),))
     return w - jnp.clip((value - uniform) / slope, -1e-3, 1e-3), slope
 

@@ -144,8 +144,11 @@ def _with_readings(found: Arranged) -> Arranged:
     """Mark the rows that count as readings, and say why others do not."""
     cells = found.cells
     notes = list(found.notes)
-    if cells["aside"].max():  # Every copy of a row shares its fate.
-        cells = cells.with_columns(pl.col("aside").max().over("owner", "time", "value"))
+    if cells["aside"].max():  # Every copy of a row that is set aside for good shares its fate.
+        fate = (
+            pl.col("aside").filter(pl.col("aside") != int(Aside.RESTART)).max().over("owner", "time", "value")
+        )
+        cells = cells.with_columns(pl.max_horizontal("aside", fate))
     cells = cells.with_columns(reading=_value.is_not_null() & (pl.col("aside") == 0))
     if "bound" in cells and cells["bound"].any():
         cells = _with_bounds(cells)

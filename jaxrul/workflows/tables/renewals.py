@@ -212,7 +212,7 @@ def _starts_again(old: _Run, new: _Run) -> bool:
         return False
     scatter = _scatter(old.values)
     fresh = np.median(old.values[:_NEW_READINGS])
-    wear = np.median(old.values[-_NEW_READINGS:]) - fresh
+    wear = max(np.quantile(old.values, [0.1, 0.9]) - fresh, key=abs)  # A repair may have undone it since.
     # Where only the meter was changed, the readings still cannot be sorted in among the old ones.
     goes_on = _FAR * max(scatter, abs(new.values[0] - old.values[-1])) < abs(wear)
     if not wear or not (goes_on or -1.5 < (np.median(new.values[:_NEW_READINGS]) - fresh) / wear < 0.5):
