@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .arrays import frozen, guarded_sqrt
-from .life.roots import bisect
+from .bisection import bisect
 from .parameters import Declared
 from .special import log_ratio
 from .trends import increments

@@ -6,6 +6,7 @@ import pytest
 import jaxrul
 from jaxrul.kernels.processes.service import UsualSteps
 from jaxrul.kernels.scoring.state import OUTLIER, posterior, with_hypotheses
+from jaxrul.workflows.scoring.filtering import run_filter
 from tests.fleets import fleet_of
 
 STEPS = UsualSteps(1.0, 0.25, 0.15, 0.15, jump=0.9, firsts=[-0.2, 0.2])
@@ -19,9 +20,12 @@ class Read:
     def __init__(self, departures, model=MODEL, times=AGES, rates=True):
         noise = np.random.default_rng(0).normal(0, 0.05, len(AGES))
         values = departures(AGES + noise) if callable(departures) else AGES + noise + departures
-        self.state = jaxrul.advance(model, fleet_of(times[None], values[None]), anomalies=rates)
-        self.hypothesis = with_hypotheses(self.state.scoring, 1).hypotheses
-        self.posterior = posterior(self.state.scoring)[0]
+        fleet = fleet_of(times[None], values[None])
+        self.state = jaxrul.advance(model, fleet, anomalies=rates)
+        scorer = jaxrul.Scorer(model, anomalies=rates)
+        scoring = run_filter(scorer, fleet, scorer.init(1))[0]
+        self.hypothesis = with_hypotheses(scoring, 1).hypotheses
+        self.posterior = posterior(scoring)[0]
         self.level, self.drift = self.state.states[0].level[0], self.state.states[0].drift[0, 0]
         events = self.hypothesis.events
         found = {"outliers": events.outliers, "shifts": events.shifts, "renewals": events.renewals}

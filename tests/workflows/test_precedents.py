@@ -70,7 +70,8 @@ def test_it_is_saved_carried_and_leaves_other_thresholds_to_the_rest(model, tmp_
     rest = [(one, weight) for one, weight in model.components if not isinstance(one, Analogue)]
     members, weights = zip(*rest, strict=True)
     without = jaxrul.Mixture(members, np.divide(weights, sum(weights)))
-    tables = (jaxrul.predict(one, new, 20.0, anomalies=False) for one in (model, without))
+    unbounded = (one.replace(threshold_bound=None) for one in (model, without))  # As earlier releases saved.
+    tables = (jaxrul.predict(one, new, 20.0, anomalies=False) for one in unbounded)
     assert_allclose(*(table["rul_q50"] for table in tables), rtol=1e-7)
 
 

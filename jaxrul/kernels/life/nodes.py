@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..arrays import cholesky, frozen, guarded_divide, leading
+from ..bisection import bisect
 from ..future import FuturePath
 from .grid import normal_score
-from .roots import bisect
 
 _EDGE = 4.8  # Normal scores beyond this are left out.
 _SURE = 2.0  # Standard deviations between a drift and 0, below which its sign is in doubt.

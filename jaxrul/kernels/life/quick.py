@@ -11,11 +11,11 @@ from jaxtyping import Array
 
 from .. import special
 from ..arrays import guarded_divide, kernel
+from ..bisection import bisect
 from ..future import FuturePath
 from ..vectorised import fast_expm1
 from .curved import KNOTS
 from .grid import normal_score
-from .roots import bisect
 from .table import TableLife, table_life
 from .tangent import log_past, tangent_at
 

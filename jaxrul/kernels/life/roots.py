@@ -1,4 +1,4 @@
-"""Root searches over a batch: plain bisection, and safeguarded Newton steps in log time for quantiles."""
+"""Quantiles, as a batch of safeguarded Newton searches in log time."""
 
 from collections.abc import Callable
 
@@ -15,19 +15,6 @@ _MOST_STEPS = 200
 _LONGEST_STEP = 4.0  # In log time.
 _LONGEST_FACTOR = 55  # About as far.
 _NEWTON_STEPS = 12  # Before every other one bisects.
-
-
-def bisect(is_below: Callable[[Array], Array], low: Array, width: float, steps: int) -> Array:
-    """The last point at which `is_below` holds, from `low` to `low + width`, to within width / 2^steps.
-
-    It is exactly `low` if there is none. It has no gradient.
-    """
-
-    def halve(_: int, search: tuple[Array, Array]) -> tuple[Array, Array]:
-        x, stride = search
-        return jnp.where(is_below(x + stride), x + stride, x), stride / 2
-
-    return jax.lax.fori_loop(0, steps, halve, (low, jnp.asarray(width / 2, low.dtype)))[0]
 
 
 def invert(

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..arrays import guarded_divide, is_double
-from ..life.roots import bisect
+from ..bisection import bisect
 from ..trends import Elementary, Sum, increments, parts
 from .origin import Origin
 

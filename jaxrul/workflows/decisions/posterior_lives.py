@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Array
 
 from ...kernels.arrays import kernel
+from ...kernels.bisection import bisect
 from ...kernels.failure import FailureRule
 from ...kernels.future import FuturePath
 from ...kernels.life.base import Life
 from ...kernels.life.curved import curved_life
-from ...kernels.life.roots import bisect
 from ...kernels.parameters import Numbers
 from ..arrays import Floats, Mask
 from ..batching.padding import padded

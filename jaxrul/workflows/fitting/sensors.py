@@ -12,11 +12,11 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ...kernels.arrays import kernel
+from ...kernels.bisection import bisect
 from ...kernels.learning import TrainableWiener, fusion
 from ...kernels.learning.fusion import LIMIT, Training
 from ...kernels.life.base import Life
 from ...kernels.life.remaining import remaining_life
-from ...kernels.life.roots import bisect
 from ...kernels.parameters import Numbers
 from ...kernels.processes import Wiener
 from ...kernels.processes.measurement import Sensors
