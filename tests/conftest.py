@@ -50,6 +50,18 @@ def light_compilation(request, monkeypatch):
     jax.config.update("jax_disable_most_optimizations", light)
 
 
+@pytest.fixture(autouse=True)
+def room_to_compile():
+    """Each compiled kernel is mapped into memory, and XLA crashes at Linux's limit of 65,530 maps."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
+        from jaxrul.workflows.batching import programs
+
+        programs._programs.clear()
+        jax.clear_caches()
+        gc.collect()
+
+
 @pytest.fixture(scope="session")
 def data_dir():
     """The folder of public data sets, which is not part of the repository."""

@@ -22,8 +22,14 @@ def table_of(times, values, kind="linear"):
     return jaxrul.predict(jaxrul.fit(fleet, kind, threshold=LIMIT).model, fleet, LIMIT)
 
 
-@pytest.mark.parametrize("kind", ["linear", "power", "auto"])
-@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize(
+    ("shape", "kind"),
+    [
+        pytest.param(shape, kind, marks=[pytest.mark.slow] * ((shape, kind) == ("power", "auto")))
+        for shape in SHAPES
+        for kind in ("linear", "power", "auto")
+    ],
+)
 def test_up_to_three_wrong_readings_move_no_other_unit(shape, kind):
     for seed in range(6):
         random, (times, values) = np.random.default_rng(seed), history(seed, shape)

@@ -56,7 +56,7 @@ def _line_ends(rounding: Floats, line: Array, rows: Floats) -> tuple[Array, Arra
         first = jnp.concatenate([row[:2], row[:2], fresh[4:]])
         return jnp.where(begins > 0, first, line), ended
 
-    return jax.lax.scan(visit, line, rows)
+    return jax.lax.scan(visit, line, jnp.asarray(rows))
 
 
 @double_precision()

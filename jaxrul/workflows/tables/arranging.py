@@ -50,9 +50,9 @@ class Arranged:
 def arrange(rows: Rows, renewals: bool = True) -> Arranged:
     """Find each row's life, and which rows are readings. A unit's rows are taken in the order they came."""
     units, cells, notes = _parts_apart(rows)
+    cells = grouped(cells.with_row_index("row").drop_nulls("unit"), "unit")
     defaults = {"file": pl.lit(1, pl.UInt32), "life": pl.lit(0, pl.Int32), "aside": pl.lit(0, pl.Int8)}
     cells = cells.with_columns(**{name: one for name, one in defaults.items() if name not in cells})
-    cells = cells.with_row_index("row").drop_nulls("unit")
     if "slot" in cells:  # A batch goes on with each unit's latest life in a state.
         cells = cells.with_columns(pl.col("life").fill_null(pl.col("life").max().over("unit")))
         if cells["time"].dtype.is_integer() and cells["life"].max():
@@ -62,7 +62,7 @@ def arrange(rows: Rows, renewals: bool = True) -> Arranged:
         unchecked = _time.is_between(start, end).fill_null(False)
         cells = cells.with_columns(pl.col("life", "aside").fill_null(0), unchecked=unchecked)
     untimed = cells.filter(_time.is_null())
-    cells = grouped(cells.drop_nulls("time"), "unit")
+    cells = cells.drop_nulls("time")
     ordered = not len(steps_back(cells["unit"].to_numpy(), cells["time"].to_numpy()))
     if not ordered or cells["life"].max():
         meter = renewals and cells["time"].dtype.is_float() and "installed" not in cells

@@ -5,11 +5,13 @@ import tempfile
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
+from itertools import chain
 from typing import IO, Self
 
 import polars as pl
 
 from ..errors import InputError
+from ..threads import map_in_order
 from .parsing import joined
 
 ROWS = 2**21
@@ -117,13 +119,17 @@ def dealt(frames: Iterable[pl.DataFrame], count: int, spool: Spool) -> Iterator[
 
     Polars deals the rows out by a hash of their `unit`, in linear time, and they wait in the spool.
     """
+
+    def deal(frame: pl.DataFrame) -> list[tuple[object, int, Stored]]:
+        frame = frame.with_columns(pile=pl.col("unit").hash() % count)
+        parts = frame.partition_by("pile", as_dict=True, include_key=False)
+        return [(pile, part.height, spool.store(part)) for pile, part in parts.items()]
+
     piles: dict[object, list[Stored]] = {}
     heights: dict[object, int] = {}
-    for frame in _gathered(frames, ROWS // 2):
-        frame = frame.with_columns(pile=pl.col("unit").hash() % count)
-        for pile, part in frame.partition_by("pile", as_dict=True, include_key=False).items():
-            piles.setdefault(pile, []).append(spool.store(part))
-            heights[pile] = heights.get(pile, 0) + part.height
+    for pile, height, part in chain.from_iterable(map_in_order(deal, _gathered(frames, ROWS // 2))):
+        piles.setdefault(pile, []).append(part)
+        heights[pile] = heights.get(pile, 0) + height
     parts: list[Stored] = []
     height = 0
     for left, pile in zip(reversed(range(len(piles))), piles, strict=True):

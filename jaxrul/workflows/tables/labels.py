@@ -46,6 +46,15 @@ def encode(labels: pl.Series, others: Sequence[str] = ()) -> tuple[pl.Series, pl
     Of rows that are grouped by unit, only the first of each run is looked up.
     """
     lengths, heads = labels.rle().struct.unnest() if is_grouped(labels) else (None, labels)
+    if lengths is None and labels.dtype == pl.String:  # One pass of hashing gives both labels and codes.
+        places = (
+            (labels.cast(pl.Categorical(pl.Categories.random())).to_physical() + 1).fill_null(0).to_numpy()
+        )
+        rows = np.zeros(places.max(initial=0) + 1, np.int64)
+        rows[places] = np.arange(len(places))
+        units, positions = natural_order(labels.gather(rows[1:]).append(pl.Series(others, dtype=pl.String)))
+        codes = pl.Series(np.append(np.int32(-1), positions).take(places))
+        return units, codes.replace(-1, None) if labels.has_nulls() else codes
     units, _ = natural_order(heads.unique().append(pl.Series(others, dtype=labels.dtype)))
     if units.dtype == pl.String:
         codes = heads.cast(pl.Enum(units)).to_physical().cast(pl.Int32)

@@ -40,7 +40,7 @@ def grouping(codes: NDArray[np.int32]) -> Indices | None:
 
 def grouped(cells: pl.DataFrame, column: str) -> pl.DataFrame:
     order = grouping(cells[column].to_numpy())
-    return cells if order is None else cells[order]
+    return cells if order is None else cells.rechunk()[order.astype(np.uint32)]
 
 
 def steps_back(codes: NDArray[np.int32], times: NDArray[Any]) -> Indices:
