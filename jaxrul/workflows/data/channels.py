@@ -21,7 +21,8 @@ def channel_rows(fleet: Fleet, names: Sequence[str]) -> Floats:
         )
     if fleet.channels is None or not len(fleet.times):
         return np.zeros((len(fleet.times), len(names)))
-    rows, counts = np.concatenate(list(fleet.channels)), np.fromiter(map(len, fleet.channels), np.int64)
+    rows = np.concatenate(list(fleet.channels))
+    counts = np.fromiter(map(len, fleet.channels), np.int64)
     logged = replace(fleet, offsets=np.append(0, np.cumsum(counts)), times=rows[:, 0])
     return rows[rows_of(fleet, logged)][:, [1 + known.index(name) for name in names]]
 

@@ -24,8 +24,10 @@ def cut(fleet: Any, ages: Floats) -> Any:
 
 
 def _with_stress_until(fleet: Any, ages: Floats) -> Any:
-    stretches, counts = np.concatenate(list(fleet.stress)), np.fromiter(map(len, fleet.stress), np.int64)
-    units, heads = np.repeat(np.arange(len(fleet)), counts), np.cumsum(counts) - counts
+    stretches = np.concatenate(list(fleet.stress))
+    counts = np.fromiter(map(len, fleet.stress), np.int64)
+    units = np.repeat(np.arange(len(fleet)), counts)
+    heads = np.cumsum(counts) - counts
     last_read = np.where(fleet.lengths > 0, np.append(fleet.times, 0.0)[fleet.offsets[1:] - 1], -np.inf)
     begins = np.roll(stretches[:, 0], 1)
     keep = (stretches[:, 0] <= ages[units]) | (begins < last_read[units])

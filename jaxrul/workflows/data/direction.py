@@ -49,7 +49,8 @@ def infer_direction(
 ) -> tuple[Direction, str]:
     """The direction and the reason for it: the way the readings move, or else the threshold's side."""
     read = fleet.lengths > 0
-    starts, ends = fleet.offsets[:-1][read], fleet.offsets[1:][read] - 1
+    starts = fleet.offsets[:-1][read]
+    ends = fleet.offsets[1:][read] - 1
     first = fleet.values[starts]
     change = fleet.values[ends] - first
     steps = np.diff(fleet.values)

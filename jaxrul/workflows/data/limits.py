@@ -49,12 +49,14 @@ def _usable_starts(starts: Floats, given: Written) -> Floats:
 
 def rough_starts(fleet: Fleet) -> Floats:
     """The median of each unit's first three readings, which one outlier does not move."""
-    starts, several = ends(fleet, fleet.values)[0], fleet.lengths > 2
+    starts = ends(fleet, fleet.values)[0]
+    several = fleet.lengths > 2
     starts[several] = np.median(fleet.values[fleet.offsets[:-1][several, None] + np.arange(3)], axis=1)
     if len(units := np.flatnonzero(several & (starts == 0))) and len(read := np.flatnonzero(fleet.values)):
         # A logger may give zeros until its sensor is on. Wear that starts at 0 does not leap from there.
         rows = read[np.minimum(np.searchsorted(read, fleet.offsets[units]), len(read) - 1)]
-        first, later = fleet.values[rows], fleet.values[np.minimum(rows + 2, len(fleet.values) - 1)]
+        first = fleet.values[rows]
+        later = fleet.values[np.minimum(rows + 2, len(fleet.values) - 1)]
         leapt = (rows >= fleet.offsets[units]) & (rows + 2 < fleet.offsets[units + 1])
         starts[units] = np.where(
             leapt & (np.abs(first) > 10 * np.abs(later - first)) & (later != first), first, 0.0
@@ -92,7 +94,8 @@ def unit_limits(
         return Limits(np.full(len(fleet), learnt.level), spread=np.full(len(fleet), learnt.spread))
     if (given := written(threshold)) is None:
         return Limits(unit_thresholds(fleet, threshold))
-    sign, scale = direction_sign(direction), np.ones(len(fleet))
+    sign = direction_sign(direction)
+    scale = np.ones(len(fleet))
     if given.is_share:
         scale = _usable_starts(ends(fleet, fleet.values)[0] if starts is None else starts, given)
     levels = np.sort(np.multiply.outer(given.numbers, scale), axis=0)[::-sign]
@@ -109,7 +112,8 @@ def thresholds_to_judge(lives: Fleet, threshold: Any, direction: Direction) -> F
     """The levels that judge forecasts. Of a band, the limit that a young fleet is heading for, if any."""
     if not (is_band(threshold) or (is_share(threshold) and lives.thresholds is not None)):
         return lives.thresholds
-    levels, sign = unit_limits(lives, threshold, direction).level, direction_sign(direction)
+    levels = unit_limits(lives, threshold, direction).level
+    sign = direction_sign(direction)
     if not is_band(threshold):
         own: Any = lives.thresholds
         return np.where(np.isnan(levels), own, levels)

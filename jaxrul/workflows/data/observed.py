@@ -56,7 +56,8 @@ def _first_rows(fleet: Fleet, marked: NDArray[np.bool_]) -> Indices:
 
 def _ages(fleet: Fleet, rows: Indices, thresholds: Floats | None = None) -> Floats:
     """The ages of these readings, or with thresholds, where the line from the reading before meets them."""
-    ages, found = np.full(len(fleet), np.nan), rows >= 0
+    ages = np.full(len(fleet), np.nan)
+    found = rows >= 0
     ages[found] = fleet.times[rows[found]]
     if thresholds is not None:
         inner = rows > fleet.offsets[:-1]
@@ -123,7 +124,8 @@ def last_readings(fleet: Fleet) -> tuple[Floats, Floats]:
 
 def among(fleet: Fleet, part: Fleet, positions: Indices) -> Fleet:
     """The units of `fleet`, with the readings of `part` at these positions and none elsewhere."""
-    part, lengths = part.select(np.argsort(positions)), np.zeros(len(fleet), np.int64)
+    part = part.select(np.argsort(positions))
+    lengths = np.zeros(len(fleet), np.int64)
     lengths[np.sort(positions)] = part.lengths
     return replace(fleet, offsets=np.append(0, np.cumsum(lengths)), times=part.times, values=part.values)
 

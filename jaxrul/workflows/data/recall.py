@@ -1,4 +1,4 @@
-"""The rows that a state remembers, and how a batch joins them.
+"""The rows that a state remembers, and how a batch revises them.
 
 A state keeps the first and the last rows of each life as they came. A batch is put after them, and all are
 read as one file would be. Remembered rows have `file` 0, and these columns besides those of `Rows`:
@@ -16,15 +16,15 @@ import numpy as np
 import polars as pl
 
 from ..arrays import Floats, Indices
-from ..errors import InputError
 from ..notes import Caution, Note
-from ..tables import clock, labels, records
+from ..tables import clock, records
 from ..tables.arranging import Arranged
 from ..tables.ordering import Aside
 from ..tables.rows import CONDITION, COVARIATE, Rows, flag
 from . import sketch
 from .fleet import Fleet
-from .rereading import rows_of
+from .joining import changed, in_state
+from .rereading import as_rows
 
 OPEN = 32
 """A unit's last readings, which each batch filters again. As many of its first are kept too."""
@@ -41,7 +41,7 @@ def settled_rows(fleet: Fleet, columns: dict[str, Floats]) -> Rows:
 
     `columns` has more of each unit's.
     """
-    rows = rows_of(fleet, whole=True)
+    rows = as_rows(fleet, whole=True)
     label = pl.struct(pl.col("^(unit|system)$")).rle_id()
     cells = rows.cells.with_columns(
         label=label, file=pl.lit(0, pl.UInt32), aside=pl.lit(0, pl.Int8), late=False
@@ -56,134 +56,7 @@ def settled_rows(fleet: Fleet, columns: dict[str, Floats]) -> Rows:
     )
     if not rows.dated:
         cells = cells.with_columns(origin=pl.lit(0, cells["time"].dtype))
-    return replace(rows, cells=cells, locate=_in_state)
-
-
-def restarted(rows: Rows, units: pl.Series, replaced: set[str]) -> Rows:
-    """Joined rows, where the batch begins a new life for each of the state's units with one of these labels.
-
-    All of the batch's rows for it are `declared` to be of that life, unless they hold its whole history.
-    """
-    names = units.cast(pl.String)
-    if unknown := replaced - set(names.filter(names.is_in(replaced))):
-        raise InputError(f"Cannot restart {unknown.pop()!r}: the state has no such unit.")
-    cells = rows.cells
-    shared = "system" in cells and _shares_labels(cells.filter(~_new))
-
-    def opening(cells: pl.DataFrame) -> list[tuple[Any, ...]]:
-        return cells.select("time", "value").drop_nulls().head(2).rows()
-
-    for label in names.is_in(replaced).arg_true():
-        own = cells.filter(label=label).sort("life", maintain_order=True)
-        mine = _new & (pl.col("unit") == own["unit"][0])
-        mine &= pl.col("system") == own["system"][-1] if shared else True
-        sent = opening(cells.filter(mine))
-        known = [bool(sent) and opening(life)[: len(sent)] == sent for life in own.partition_by("life")]
-        if known[-1] and own["life"][-1]:  # This very restart has been run before.
-            continue
-        birth = own.tail(1).select(pl.col("^(unit|label|file|system|group)$"), pl.col("life") + 1)
-        last = own.drop_nulls("value").tail(1)
-        whole = any(known) and cells.filter(mine).join(last, ["time", "value"], "semi").height
-        cells = cells.with_columns(declared=flag(cells, "declared") | (mine & (not whole)))
-        cells = pl.concat([cells, birth], how="diagonal")
-    if "system" in cells and not shared:
-        cells = _with_systems(cells, units, replaced)
-    return replace(rows, cells=cells)
-
-
-def _shares_labels(cells: pl.DataFrame) -> bool:
-    return cells.select("unit", "system").drop_nulls().unique()["unit"].is_duplicated().any()
-
-
-def _with_systems(cells: pl.DataFrame, units: pl.Series, replaced: set[str]) -> pl.DataFrame:
-    """A part that is restarted goes to the batch's system. No other may move to one that the state knows."""
-    system = pl.col("system")
-    if _shares_labels(cells.filter(_new)):
-        return cells
-    restarts = pl.col("label").is_in(units.cast(pl.String).is_in(replaced).arg_true().implode())
-    cells = cells.with_columns(stated=system.filter(_new).max().over("unit"))
-    cells = cells.with_columns(system=pl.coalesce(pl.when(restarts).then("stated"), system))
-    moved = cells.filter(
-        ~_new, system != pl.col("stated"), pl.col("stated").is_in(system.filter(~_new).implode())
-    )
-    if moved.height:
-        raise changed("system", units[moved["label"][0]])
-    return cells.drop("stated")
-
-
-def changed(what: str, unit: object) -> InputError:
-    return InputError(
-        f"The {what} of unit {unit} is not the one in the state. If the unit was replaced, "
-        f"give --restart {unit} (in Python, restart=). If not, correct the data or rebuild the state."
-    )
-
-
-def joined(old: Rows, new: Rows) -> Rows:
-    """Remembered rows, and after them a batch."""
-    if not new.cells["time"].count():  # Empty cells have no kind of time.
-        cells = new.cells.with_columns(pl.col("^(time|installed|failed)$").cast(old.cells["time"].dtype))
-        new = replace(new, cells=cells, dated=old.dated, time_zone=old.time_zone, whole_days=True)
-    kinds = [
-        "dates" if one.dated else "durations" if one.cells["time"].dtype.is_integer() else "plain ages"
-        for one in (old, new)
-    ]
-    if kinds[0] != kinds[1]:
-        raise InputError(f"The state's times are {kinds[0]}, but these readings have {kinds[1]}.")
-    if (old.time_zone is None) != (new.time_zone is None):
-        had, has = (
-            f"are in the zone {one.time_zone}" if one.time_zone else "have no zone" for one in (old, new)
-        )
-        raise InputError(
-            f"The state's times {had}, but these readings {has}. Use one --time-zone for every batch."
-        )
-    if ("system" in old.cells) != ("system" in new.cells):
-        had = "with" if "system" in old.cells else "without"
-        raise InputError(f"The state was built {had} --system (in Python, system=). Read every batch so.")
-
-    units, codes = labels.natural_order(
-        pl.concat([old.units.to_frame("unit"), new.units.to_frame("unit")], how="vertical_relaxed")["unit"]
-    )
-    before, after = (
-        one.cells.with_columns(unit=pl.Series(own).gather(one.cells["unit"]))
-        for one, own in zip((old, new), np.split(codes, [len(old.units)]), strict=True)
-    )
-    after = after if "file" in after else after.with_columns(file=pl.lit(1, pl.UInt32))
-    cells = pl.concat([before, after.with_columns(pl.col("file") + 1)], how="diagonal")
-    if "installed" in after and "installed" in before:
-        # An installation with no reading yet stands only until a later row says otherwise.
-        stated = _time.filter(_new & pl.col("installed").is_not_null()).max()
-        overruled = (stated >= _time.filter(~_new).max()).over("unit")
-        awaited = ~_new & _time.is_null() & (pl.col("installed") > _time.filter(~_new).max().over("unit"))
-        cells = cells.with_columns(
-            installed=pl.when(~(awaited & overruled).fill_null(False)).then("installed")
-        )
-    if "installed" in after and "origin" in before:
-        cells = _with_installations(cells, new.dated)
-    return replace(
-        new,
-        units=units,
-        cells=cells,
-        time_unit=old.time_unit,
-        whole_days=old.whole_days and new.whole_days,
-        locate=lambda column, row: (
-            new.locate(column, row - before.height) if row >= before.height else _in_state(column, row)
-        ),
-        decided={**old.decided, **new.decided},
-    )
-
-
-def _with_installations(cells: pl.DataFrame, dated: bool) -> pl.DataFrame:
-    """Remembered rows that know their ages but not their installation take it from the batch."""
-    installed = pl.col("installed")
-    lacking = ~_new & (installed.filter(~_new).count().over("unit") == 0)
-    given = pl.col("origin").max() if dated else installed.min()
-    cells = cells.with_columns(
-        installed=pl.when(lacking).then(given.over("unit")).otherwise(installed), lacking=lacking
-    )
-    shift = pl.when("lacking").then(installed).fill_null(0)
-    return (cells if dated else cells.with_columns(pl.col("^(time|failed|forgotten)$") + shift)).drop(
-        "lacking"
-    )
+    return replace(rows, cells=cells, locate=in_state)
 
 
 def with_revisions(found: Arranged, forgotten: Floats) -> Arranged:
@@ -221,12 +94,9 @@ def with_revisions(found: Arranged, forgotten: Floats) -> Arranged:
         replaced, stated, ~pl.col("settled"), ~pl.col("sent"), "repeats" not in found.rows.decided
     )
 
-    aside = (
-        cells["aside"]
-        .clone()
-        .scatter(late["at"], int(Aside.LATE))
-        .scatter(corrected["at"], int(Aside.DROPPED))
-    )
+    aside = cells["aside"].clone()
+    aside.scatter(late["at"], int(Aside.LATE))
+    aside.scatter(corrected["at"], int(Aside.DROPPED))
     cells = cells.with_columns(aside=aside, seen=cells["seen"].clone().scatter(seen["at"], True))
     cells = cells.with_columns(reading=pl.col("reading") & (pl.col("aside") == 0) & ~pl.col("seen"))
     if late.height:  # A late row is reported until its unit's next reading.
@@ -316,9 +186,8 @@ def remembered(found: Arranged, fleet: Fleet, until: Floats, since: Floats, forg
     places = np.cumsum(~np.isnan(until)) - 1
     lost = cells.filter(reading, ~pl.col("kept"), pl.col("owner") < len(until))
     sketch.add(forgotten, places[lost["owner"].to_numpy()], lost)
-    only = pl.col("owner").is_first_distinct() & ~pl.col("kept").any().over(
-        "owner"
-    )  # Every life keeps a row.
+    # Every life keeps a row.
+    only = pl.col("owner").is_first_distinct() & ~pl.col("kept").any().over("owner")
     cells = cells.filter(pl.col("kept") | only).drop(_CONSTANTS, strict=False)
     cells = cells.join(lives, "owner").with_columns(label=pl.col("unit")).sort("unit", came, "row")
 
@@ -343,8 +212,4 @@ def remembered(found: Arranged, fleet: Fleet, until: Floats, since: Floats, forg
     cells = cells.with_columns(**own).select(
         sorted({*found.rows.cells.columns, *own, "label", "life"} - {"declared"})
     )
-    return replace(found.rows, cells=cells, time_unit=fleet.time_unit, notes=(), locate=_in_state)
-
-
-def _in_state(column: str, row: int) -> str:
-    return "The state"
+    return replace(found.rows, cells=cells, time_unit=fleet.time_unit, notes=(), locate=in_state)

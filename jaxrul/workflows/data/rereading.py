@@ -48,12 +48,12 @@ def reread(fleet: Fleet, meaning: str | None) -> Fleet:
         fleet.times
     ):
         return fleet
-    rows = as_decided(rows_of(fleet, whole=True), meaning)
+    rows = as_decided(as_rows(fleet, whole=True), meaning)
     found = fleet_of(arrange(rows), rows.decided.get("repeats"))
     return replace(found.select(owners_of(fleet, found)), planned=fleet.planned)
 
 
-def rows_of(fleet: Fleet, whole: bool) -> Rows:
+def as_rows(fleet: Fleet, whole: bool) -> Rows:
     """The rows that a fleet was read from, or else rows that give it.
 
     If it is a `whole` history, they also fix its lives and their origins.

@@ -42,7 +42,8 @@ def resample(fleet: Fleet, step: float) -> Fleet:
     times, values = np.empty((2, offsets[-1]))
     for unit in np.flatnonzero(read):
         old, new = (slice(*bounds[unit : unit + 2]) for bounds in (fleet.offsets, offsets))
-        t, y = fleet.times[old], fleet.values[old]
+        t = fleet.times[old]
+        y = fleet.values[old]
         times[new] = np.minimum(t[0] + step * np.arange(counts[unit]), t[-1])
         values[new] = PchipInterpolator(t, y)(times[new]) if len(t) > 1 else y
     note = f"Interpolated {len(fleet.times):,} readings to {len(times):,}, which adds no information."

@@ -21,7 +21,8 @@ from .observed import ends
 
 def stress_histories(fleet: Fleet, names: Iterable[str]) -> Any:
     """Each unit's history of these covariates until its last reading, whether or not they change."""
-    names, last = list(names), ends(fleet, fleet.times)[1]
+    names = list(names)
+    last = ends(fleet, fleet.times)[1]
     if missing := [name for name in names if name not in fleet.covariates]:
         raise InputError(
             f"The fleet has no covariate {missing[0]!r}. Read it with --covariate (in Python, covariates=)."
@@ -40,7 +41,8 @@ def stress_histories(fleet: Fleet, names: Iterable[str]) -> Any:
 
 def changing(fleet: Fleet, names: Iterable[str]) -> list[str]:
     """Those of these covariates that change within some unit's life."""
-    names, lives = list(names), [one for one in (fleet, fleet.earlier) if one and one.stress is not None]
+    names = list(names)
+    lives = [one for one in (fleet, fleet.earlier) if one and one.stress is not None]
     if not names or not lives:
         return []
     ranges = [np.ptp(rows[:, 1:], axis=0) for one in lives for rows in stress_histories(one, names)]
@@ -51,7 +53,8 @@ def stress_rows(fleet: Fleet, names: Iterable[str]) -> tuple[Fleet, dict[str, Fl
     """The readings, with a NaN one wherever stress changes between two; and each row's covariates."""
     if fleet.stress is None or not len(fleet.times):
         return fleet, {name: np.repeat(fleet.covariates[name], fleet.lengths) for name in names}
-    stretches, counts = np.concatenate(list(fleet.stress)), np.fromiter(map(len, fleet.stress), np.int64)
+    stretches = np.concatenate(list(fleet.stress))
+    counts = np.fromiter(map(len, fleet.stress), np.int64)
     stretch_ends = stretches[:, 0].copy()
     stretch_ends[np.cumsum(counts) - 1] = np.inf  # A unit's last stretch covers any later reading.
     units = np.repeat(np.tile(np.arange(len(fleet)), 2), np.append(fleet.lengths, counts))

@@ -18,9 +18,10 @@ from ..batching.backend import double_precision
 from ..batching.chunks import put, some
 from ..data import recall
 from ..data.fleet import Fleet, check_fleet, fleet_of
+from ..data.joining import changed, joined, restarted
 from ..data.limits import is_share
 from ..data.observed import last_readings, positions
-from ..data.rereading import as_decided, rows_of
+from ..data.rereading import as_decided, as_rows
 from ..data.sketch import WORDS
 from ..errors import InputError
 from ..notes import Caution, Note
@@ -124,14 +125,14 @@ def advance(
     restart = {str(label) for label in ([restart] if isinstance(restart, str | int) else restart)}
     if not isinstance(fleet, Rows):
         check_fleet(fleet)
-        fleet = rows_of(fleet, whole=state is None)
+        fleet = as_rows(fleet, whole=state is None)
     if state is None and restart:
         raise InputError("There is no saved state in which to restart a unit.")
     rows = as_decided(fleet, getattr(model, "columns", None))
     if state is not None:
         check_state(state, model, direction)
         direction = state.direction
-        rows = recall.restarted(recall.joined(state._rows, rows), state.units, restart)
+        rows = restarted(joined(state._rows, rows), state.units, restart)
     if rows.cells["time"].dtype.is_integer():
         rows = replace(rows, time_unit=getattr(model, "time_unit", None) or rows.time_unit)
 
@@ -201,7 +202,7 @@ def _settle(
             moved = ~np.isclose(fleet.covariates[name][before.units], before.state.clock.covariates[name])
             if moved.any():
                 what = f"covariate {name!r}" if model.groups is None else "group"
-                raise recall.changed(what, fleet.units[int(before.units[moved.argmax()])])
+                raise changed(what, fleet.units[int(before.units[moved.argmax()])])
         hypotheses = state.hypotheses.weight.shape[1]
         kept = with_hypotheses(before.state, hypotheses), before.forgotten
         put((state, forgotten), np.searchsorted(units, before.units), kept)

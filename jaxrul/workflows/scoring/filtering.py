@@ -73,7 +73,8 @@ class Filtered(NamedTuple):
 
 def is_sound(state: ScorerState) -> Any:
     """For each unit, whether its likeliest hypothesis has a level under some member."""
-    rows, best = np.arange(len(state.clock.time)), np.argmax(posterior(state), axis=1)
+    rows = np.arange(len(state.clock.time))
+    best = np.argmax(posterior(state), axis=1)
     return np.any([np.isfinite(member.level[rows, best]) for member in state.hypotheses.members], axis=0)
 
 
@@ -124,28 +125,34 @@ def run_filter(
         many: Whether these are a few units of a large fleet, which has the time to compile for them.
         screening: As `Scorer.filter` takes it.
     """
-    model, switching = scorer.model, state.hypotheses.weight.shape[1] > 1
-    rows_of, stress = fleet, {}
+    model = scorer.model
+    switching = state.hypotheses.weight.shape[1] > 1
+    rows_of = fleet
+    stress = {}
     if model.exposure is not None:
         rows_of, stress = stress_rows(fleet, model.covariates)
     if model.condition is not None:
         stress = condition_columns(fleet, model.condition.names)
     steady = {name: fleet.covariates[name] for name in model.covariates if name not in stress}
-    small, lengths = _is_small(rows_of.lengths, many), rows_of.lengths
+    small = _is_small(rows_of.lengths, many)
+    lengths = rows_of.lengths
     groups = _shapes(rows_of, switching, small, many)
-    widths, count = np.zeros(len(fleet), np.int64), len(rows_of.times) * switching
+    widths = np.zeros(len(fleet), np.int64)
+    count = len(rows_of.times) * switching
     for units, _, width in groups:
         widths[units] = width
     found = Classification(np.zeros(count, np.int8), np.zeros(count))
 
     def work(units: Indices, rows: int) -> ScorerState:
-        width, longest = int(widths[units[0]]), int(lengths[units].max())
+        width = int(widths[units[0]])
+        longest = int(lengths[units].max())
         shape = rows, width * max(1, -(-longest // width))
         times, values = rectangle(rows_of, units, *shape)
         changing = {
             name: rectangle(replace(rows_of, values=one), units, *shape)[1] for name, one in stress.items()
         }
-        own, trails = take(state, units, rows), []
+        own = take(state, units, rows)
+        trails = []
         for start in range(0, shape[1], width):
             part = slice(start, start + width)
             covariates = take(steady, units, rows) | {name: one[:, part] for name, one in changing.items()}
@@ -190,7 +197,8 @@ def _trace_back(
 ) -> None:
     """Follow each unit's likeliest hypothesis back through its readings, and write what they were."""
     trail = Trail._make(np.concatenate(column, axis=1)[: len(heads)] for column in zip(*trails, strict=True))
-    rows, place = np.arange(len(heads)), np.argmax(posterior(state), axis=1)[: len(heads)]
+    rows = np.arange(len(heads))
+    place = np.argmax(posterior(state), axis=1)[: len(heads)]
     events = np.zeros(trail.error.shape, np.int8)
     # At most readings every unit's leader is wear that follows the leader before.
     eventful = np.any(trail.parent[..., LEADER] != LEADER, axis=0) | np.any(trail.event[..., LEADER], axis=0)

@@ -40,7 +40,8 @@ def with_covariates(fleet: Fleet, covariates: Mapping[str, Floats]) -> Fleet:
 
 def with_group_rates(model: Any, fleet: Fleet) -> tuple[Fleet, list[str]]:
     """The fleet as this model takes it, and a note on any group that the model has not seen."""
-    groups, labels = getattr(model, "groups", None), fleet.labels.get("group")
+    groups = getattr(model, "groups", None)
+    labels = fleet.labels.get("group")
     if groups is None and labels is not None:
         raise InputError("The model was fitted without groups. Fit it with --group (in Python, group=).")
     if groups is None or (labels is None and (GROUP_RATE in fleet.covariates or not model.covariates)):

@@ -35,11 +35,9 @@ def check_measurement(model: Process, fleet: Fleet) -> None:
 
 def restated(condition: Condition, fleet: Fleet, threshold: Any, at: dict[str, float]) -> tuple[Fleet, Any]:
     """The readings at the reference condition, and the threshold there that matches each unit's own."""
-    ahead, wear, given = (
-        conditions_ahead(condition, fleet, at),
-        at_reference(condition, fleet),
-        written(threshold),
-    )
+    ahead = conditions_ahead(condition, fleet, at)
+    wear = at_reference(condition, fleet)
+    given = written(threshold)
     if given is not None and not given.is_share:  # A band is one text, so it can match only one condition.
         usual = {name: np.median(column) for name, column in ahead.items()}
         return wear, ":".join(map(repr, condition.moved(np, np.array(given.numbers), usual, -1.0).tolist()))

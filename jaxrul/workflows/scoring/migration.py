@@ -113,8 +113,10 @@ def migrated(
 ) -> tuple[ScorerState, Log]:
     """The state and the log of units of formats 1 to 3. Format 1 has no `recent` or `memory`."""
     if recent is None or memory is None:
-        recent, memory = fleet, Memory.blank(len(fleet))._replace(settled=fleet.lengths.astype(float))
-    scorer, clocks = scorer_for(model, fleet, direction=direction), Exposure(model.exposure, fleet)
+        recent = fleet
+        memory = Memory.blank(len(fleet))._replace(settled=fleet.lengths.astype(float))
+    scorer = scorer_for(model, fleet, direction=direction)
+    clocks = Exposure(model.exposure, fleet)
     recent = replace(fleet, offsets=recent.offsets, times=recent.times, values=recent.values)
     taken = positions(recent) < np.repeat(memory.settled, recent.lengths)
 
@@ -123,7 +125,8 @@ def migrated(
 
     state = new_state(states, model.covariates)
     time, value = last_readings(recent.where(taken))
-    exposure, unread = exposure_at(time), scorer.plain_state(len(fleet), fleet.origins)
+    exposure = exposure_at(time)
+    unread = scorer.plain_state(len(fleet), fleet.origins)
     clock = unread.clock._replace(
         time=time,
         exposure=exposure,
@@ -168,7 +171,8 @@ def _fill_opening(opening: Any, readings: Fleet, first_exposures: Floats, memory
         readings.where(positions(readings) < OPENING), np.arange(len(readings)), len(readings), OPENING
     )
     whole = exposures[:, 0] == first_exposures
-    opening.exposures[:, 0, 0], opening.values[:, 0, 0] = first_exposures, memory.start
+    opening.exposures[:, 0, 0] = first_exposures
+    opening.values[:, 0, 0] = memory.start
     opening.exposures[whole, 0], opening.values[whole, 0] = exposures[whole], values[whole]
     opening.count[:, 0] = np.where(
         whole | (readings.lengths == 0), np.minimum(readings.lengths, OPENING), OPENING
@@ -195,10 +199,8 @@ def _find_change_points(scorer: Any, state: ScorerState, recent: Fleet, memory: 
     sparse = replace(recent, offsets=offsets, times=rows[:, 1].copy(), values=rows[:, 2].copy())
     if not len(several := np.flatnonzero(sparse.lengths > 3)):
         return
-    sparse, known = (
-        with_season(sparse.select(several), scorer.model.season, 1),
-        with_hypotheses(some(state, several), 1),
-    )
+    sparse = with_season(sparse.select(several), scorer.model.season, 1)
+    known = with_hypotheses(some(state, several), 1)
     start = scorer.plain_state(len(several), sparse.origins)
     life = known.hypotheses
     leader = start.hypotheses._replace(

@@ -168,6 +168,7 @@ def check_bound(model: Process, fleet: Fleet, limits: Limits, direction: Directi
 
 def check_thresholds(model: Process, limits: Limits) -> None:
     lowest = limits.level if limits.opposite is None else np.fmin(limits.level, limits.opposite)
-    least, powers = np.fmin.reduce(lowest, initial=np.inf), [member.box_cox for member in members_of(model)]
+    least = np.fmin.reduce(lowest, initial=np.inf)
+    powers = [member.box_cox for member in members_of(model)]
     if all(power is not None and (least < 0 or (least == 0 and power <= 0)) for power in powers):
         raise InputError(f"A Box-Cox model needs a threshold above 0, not {least:g}.")

@@ -81,7 +81,8 @@ def exposure_ages(model: Process, state: ScorerState, times: Floats, planned: Ma
 
     The state has one hypothesis, and `times` has units on its last axis.
     """
-    clock, pace = state.clock, 1.0
+    clock = state.clock
+    pace = 1.0
     if (effect := model.exposure) is not None:
         stress = np.broadcast_arrays(*({**clock.covariates, **planned}[name] for name in effect.names))
         pace = effect.factor(np, np.stack(stress, axis=-1))
