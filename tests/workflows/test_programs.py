@@ -89,8 +89,10 @@ def test_a_users_own_trend_stays_out_of_the_cache(afresh, tmp_path):
         def __call__(self, t):
             return t * t
 
-    assert_allclose(afresh(MODEL.replace(trend=Square())), afresh(MODEL.replace(trend=jaxrul.Power(2.0))))
-    assert len(list(tmp_path.glob("program-*"))) == 1
+    own = afresh(MODEL.replace(trend=Square()))
+    assert not list(tmp_path.glob("program-*"))
+    assert_allclose(own, afresh(MODEL.replace(trend=jaxrul.Power(2.0))))
+    assert list(tmp_path.glob("program-*"))
 
 
 def test_a_program_with_a_fleets_numbers_in_it_serves_no_other_fleet():
