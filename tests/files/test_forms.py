@@ -11,7 +11,7 @@ import polars as pl
 import pytest
 import xlsxwriter
 
-from jaxrul import read_fleet
+from jaxrul import InputError, read_fleet
 
 HEADER = ("unit", "time", "value")
 
@@ -307,3 +307,11 @@ def test_a_workbook_keeps_every_digit_and_every_label(read):
         ("7", 3, 2.5),
         ("NA", 1, 1.23456789012345e-12),
     ]
+
+
+def test_a_sheet_with_an_unnamed_column_of_failures_still_holds_readings(read):
+    now = [[*HEADER, "failed"], ["A", 1, 2, 12], ["A", 2, 3, 12]]
+    with pytest.raises(InputError, match="could be on sheet 'Now', 'Old'"):
+        read(workbook(Now=now, Old=[HEADER, ["B", 1, 2], ["B", 2, 3]]))
+    with pytest.raises(InputError, match="seems to say when units failed"):
+        read(workbook(Now=now, About=[["Wear of the pumps"]]))

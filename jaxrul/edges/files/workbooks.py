@@ -36,6 +36,8 @@ def read_workbook(
             return _table(book, _position(sheets, 1 if sheet is None else sheet, source), source, header_row)
         found = {}
         errors = {}
+        # A sheet holds readings even if the user has yet to say what its column of failures is.
+        layout = replace(layout, seek_failures=False)
         for at, name in enumerate(sheets):
             top = book.load_sheet(at, header_row=None, n_rows=1, dtypes="string")
             if top.visible == "visible" and top.width:
