@@ -124,10 +124,16 @@ class RemainingLife(RegressorMixin, TransformerMixin, BaseEstimator):
         Returns:
             This estimator.
         """
-        validate_data(self, X, skip_check_array=True)
-        self.fit_ = fit(self._read(X)[0], threshold=self.threshold, **self._fitting())
-        self.model_ = self.fit_.model
+        self._fit(X)
         return self
+
+    def _fit(self, X: Any) -> tuple[Fleet, np.ndarray]:
+        """Fit, and return what `_read` gave."""
+        validate_data(self, X, skip_check_array=True)
+        fleet, places = self._read(X)
+        self.fit_ = fit(fleet, threshold=self.threshold, **self._fitting())
+        self.model_ = self.fit_.model
+        return fleet, places
 
     def fit_transform(self, X: Any, y: Any = None, **params: Any) -> np.ndarray:
         """`fit`, and features for the same rows from models that did not see their unit.
@@ -142,7 +148,7 @@ class RemainingLife(RegressorMixin, TransformerMixin, BaseEstimator):
         Returns:
             As `transform`.
         """
-        fleet, places = self.fit(X)._read(X)
+        fleet, places = self._fit(X)
         if len(fleet) == 1:
             table = predict_history(
                 fleet, self.threshold, fitting=self._fitting(), **self._question(self.quantiles)

@@ -64,7 +64,7 @@ def predict(
     from ...workflows.data.large import LargeFleet
     from ...workflows.scoring.questions import Question
     from ...workflows.tables.batches import Spool
-    from ..files.writing import check_table_path, refuse_overwrite, write_parts
+    from ..files.writing import check_table_path, refuse_overwrite, write_parts, write_table
     from .job import Job
 
     if measure:
@@ -103,7 +103,7 @@ def predict(
         with progress() as report:
             table, notes = refitted_history(fleet, threshold, fitting, question._replace(progress=report))
         say(notes)
-        return write_parts([lambda: table], out)
+        return write_table(table, out)
 
     limits: Any = threshold
     fitted: Any

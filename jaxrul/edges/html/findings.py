@@ -2,16 +2,15 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import polars as pl
 
-from ...kernels.failure import Failure
 from ...kernels.processes import GrowingProcess, Mixture, Process
 from ...workflows.data.fleet import Fleet
 from ...workflows.data.limits import first_reading_outside
-from ...workflows.data.observed import ends
+from ...workflows.data.observed import last_readings
 from ...workflows.decisions.new_life import NewLife, new_life
 from ...workflows.errors import InputError
 from ...workflows.evaluation.backtest import Backtest, backtest
@@ -19,9 +18,9 @@ from ...workflows.evaluation.residuals import FitCheck
 from ...workflows.fitting.plan import OPTIONAL
 from ...workflows.fitting.result import Fit
 from ...workflows.progress import Progress
-from ...workflows.scoring import questions
 from ...workflows.scoring.groups import stresses_of
 from ...workflows.scoring.predict import tabulate
+from ...workflows.scoring.questions import Question
 from ...workflows.scoring.snapshot import snapshot_of
 from ...workflows.scoring.stresses import effect_of
 from ..display import most_urgent_first
@@ -29,17 +28,6 @@ from ..plots.curves import FailureChances, Subject, failure_chances
 
 _ENOUGH_CROSSED = 100
 _SAMPLE_LIMITS = (200, 2000)
-
-
-class Question(NamedTuple):
-    """The arguments of `report` that its sections share."""
-
-    threshold: Any
-    failure: Failure
-    as_of: Any
-    horizon: float | None
-    cost_ratio: float | None
-    progress: Progress
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +42,7 @@ class Findings:
     """
 
     about: Subject
+    threshold: Any
     question: Question
     fit: Fit | None
     table: pl.DataFrame
@@ -82,20 +71,19 @@ class Findings:
         return self.table.filter(pl.col("p_failed").is_null())
 
 
-def forecasts(about: Subject, question: Question) -> tuple[pl.DataFrame, FailureChances, tuple[str, ...]]:
+def forecasts(
+    about: Subject, threshold: Any, question: Question
+) -> tuple[pl.DataFrame, FailureChances, tuple[str, ...]]:
     """The `table`, `ahead` and `notes` of the findings."""
     model, fleet, limits, direction, anomalies = about
-    threshold, failure, as_of, horizon, cost_ratio, progress = question
-    state = snapshot_of(
-        model, fleet, threshold=threshold, direction=direction, anomalies=anomalies, progress=progress
-    )
-    asked = questions.Question(failure, as_of=as_of, cost_ratio=cost_ratio, progress=progress)
-    table, found = tabulate(state, limits, asked)
+    state = snapshot_of(model, fleet, threshold, direction, anomalies, question.progress)
+    table, found = tabulate(state, limits, question._replace(horizon=None))
     if table["p_failed"].null_count() == table.height:
         raise InputError("The model can score none of the units, so there is nothing to report.")
-    progress("Counting failures", 0.0)
-    ahead = failure_chances(state, limits, horizon or default_horizon(table), as_of, failure)
-    last = ends(fleet, fleet.times)[1]
+    question.progress("Counting failures", 0.0)
+    horizon = question.horizon or default_horizon(table)
+    ahead = failure_chances(state, limits, horizon, question.as_of, question.failure)
+    last = last_readings(fleet)[0]
     table = table.with_columns(
         p_horizon=pl.Series(ahead.chances[:, -1], nan_to_null=True),
         threshold=pl.Series(np.array(limits.level)),

@@ -27,7 +27,7 @@ from ...workflows.preprocessing.seasons import SeasonChoice
 from ...workflows.progress import Progress, silent
 from ...workflows.scoring.groups import with_group_rates
 from ...workflows.scoring.measurement import as_wear
-from ...workflows.scoring.questions import check_model, check_question
+from ...workflows.scoring.questions import Question, check_model, check_question
 from ...workflows.scoring.stresses import with_plan
 from ...workflows.selection.fit import fit
 from ..display import chance, number
@@ -36,7 +36,7 @@ from ..plots.curves import check_horizon, moment, subject
 from . import units, wording
 from .causes import Causes, measure_causes, system_causes
 from .figures import draw_figures
-from .findings import Findings, Question, forecasts, try_backtest, try_new_life
+from .findings import Findings, forecasts, try_backtest, try_new_life
 
 _SKIPPED = "The backtest was skipped, so these forecasts have not been tested against known lives."
 
@@ -131,8 +131,8 @@ def report(
         causes, known = system_causes(model, known, threshold, failure=failure, as_of=as_of, at=at, **reading)
     plain, wear, limit, planned = as_wear(model, known, threshold, at)
     about = subject(plain, with_plan(plain, wear, planned), limit, direction, anomalies)
-    question = Question(limit, failure, as_of, horizon, cost_ratio, progress)
-    table, ahead, notes = forecasts(about, question)
+    question = Question(failure, horizon=horizon, as_of=as_of, cost_ratio=cost_ratio, progress=progress)
+    table, ahead, notes = forecasts(about, limit, question)
 
     tested = backtest if isinstance(backtest, Backtest) else _SKIPPED
     if backtest and not isinstance(backtest, Backtest):
@@ -155,7 +155,7 @@ def report(
     progress("Checking the model", 0.0)
     check = check_fit(about.model, about.fleet, anomalies=anomalies)
     restated = model.condition and f"{describe_reference(model.condition)} So are the limits."
-    findings = Findings(about, question, result, table, ahead, notes, check, tested, life, restated)
+    findings = Findings(about, limit, question, result, table, ahead, notes, check, tested, life, restated)
     page = _render(
         findings, causes, title or "Remaining life report", known.time_unit or time_label, progress
     )

@@ -67,7 +67,7 @@ def _dates_ahead(findings: Findings, waits: Any) -> list[str | None]:
 
 def _failure(findings: Findings) -> str:
     limits = findings.about.limits
-    given = written(findings.question.threshold)
+    given = written(findings.threshold)
     level = "its own threshold" if np.ptp(limits.level) else f"{limits.level[0]:,.10g}"
     if given is not None:
         share = given.is_share

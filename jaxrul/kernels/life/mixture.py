@@ -57,9 +57,8 @@ class MixtureLife(Life):
             return self
         alike = {}
         for life, weights in self.groups:
-            alike.setdefault(jax.tree.structure(life._compact()), []).append(
-                (life._compact(), weights[..., 0])
-            )
+            compact = life._compact()
+            alike.setdefault(jax.tree.structure(compact), []).append((compact, weights[..., 0]))
         groups = [
             jax.tree.map(lambda *leaves: jnp.stack(leaves, len(self.shape)), *one) for one in alike.values()
         ]

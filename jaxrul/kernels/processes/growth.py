@@ -17,8 +17,6 @@ from ..readings import Readings
 from ..state import State
 from ..trends import Linear
 from .base import SingleProcess
-from .service import UsualSteps
-from .wiener import Wiener
 
 _SCORES = np.linspace(-4.5, 4.5, 91)
 _WEIGHTS = np.exp(-(_SCORES**2) / 2) / np.exp(-(_SCORES**2) / 2).sum()
@@ -121,9 +119,9 @@ class GrowingProcess(SingleProcess):
         """
         return floating(value)
 
-    def steps_near(self, youngest: float, oldest: float, value: float) -> UsualSteps:
-        # Its steps have a longer tail than a normal law's.
-        return Wiener(self.drift, 2 * self.diffusion, self.drift_cov).steps_near(youngest, oldest, value)
+    def mean_rate(self, youngest: float, oldest: float) -> float:
+        """The average unit's rate of wear, which is the same at all ages."""
+        return float(self.drift)
 
     @kernel
     def first_state(self, time: Array, level: Any, level_sd: Array) -> State:

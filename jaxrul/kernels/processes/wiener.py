@@ -26,7 +26,6 @@ from ..state import State
 from ..trends import Linear, built_in_trends, increments, parts, term_count, trend_shape
 from .base import SingleProcess
 from .effects import LogLinear
-from .service import UsualSteps
 
 MOST_DOF = 1e6
 
@@ -223,23 +222,11 @@ class Wiener(SingleProcess):
         squares = model.drift[..., :, None] * model.drift[..., None, :] + model.drift_cov
         return eqx.tree_at(lambda one: one.drift_cov, model, model.drift_cov + variance * squares)
 
-    def steps_near(self, youngest: float, oldest: float, value: float) -> UsualSteps:
-        """The steps of a straight model that is like this one between these ages, near this reading."""
+    def mean_rate(self, youngest: float, oldest: float) -> float:
+        """The average unit's rate of wear between these ages, on the scale of its level."""
         span = (oldest - youngest) or 1.0
-        stretch = 1.0
-        mean, cov = map(np.asarray, self.drift_prior())
-        slopes = (
-            np.array(increments(cast(self.trend, float), jnp.asarray(youngest), jnp.asarray(span))) / span
-        )
-        if self.box_cox is not None:
-            stretch = self.box_cox_scale * (abs(value) / self.box_cox_scale or 1.0) ** (1 - self.box_cox)
-        slope = stretch * (mean @ slopes)
-        bent = not self.is_straight or self.box_cox is not None
-        rough = stretch * (1.2 if self.dof is None else 1.2 + 12 / self.dof) * (1 + bent)
-        spread = np.hypot(rough * np.sqrt(slopes @ cov @ slopes), slope * (0.5 if bent else 0.1))
-        return UsualSteps(
-            *np.nan_to_num([slope, spread, rough * self.diffusion, rough * 2**0.5 * self.noise])
-        )
+        rises = increments(cast(self.trend, float), jnp.asarray(youngest), jnp.asarray(span))
+        return float(np.asarray(self.drift_prior()[0]) @ np.array(rises) / span)
 
     @kernel
     def reading(self, state: State) -> Array:

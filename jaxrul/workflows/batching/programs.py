@@ -63,10 +63,12 @@ def run(kernel: Any, args: tuple[Any, ...], kwargs: dict[str, Any], optimised: b
     device = str(jax.default_device.value or jax.devices()[0])
     call = tree, form, optimised, tiling.value, device, tuple(map(configuration.get, _SETTINGS))
     key = inspect.unwrap(kernel), call
-    with _locks[key]:
-        if key not in _programs:
-            _programs[key] = _obtain(kernel, (args, kwargs), call, optimised)
-    program = _programs[key]
+    program = _programs.get(key)
+    if program is None:
+        with _locks[key]:
+            if key not in _programs:
+                _programs[key] = _obtain(kernel, (args, kwargs), call, optimised)
+        program = _programs[key]
     results = jax.tree.unflatten(program.results, program.call(*filter(eqx.is_array, leaves)))
     return results if program.others is None else eqx.combine(results, program.others)
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import InputError
+from ..tables.records import flattened
 from .fleet import Fleet
 from .observed import rows_of
 
@@ -21,8 +22,7 @@ def channel_rows(fleet: Fleet, names: Sequence[str]) -> Floats:
         )
     if fleet.channels is None or not len(fleet.times):
         return np.zeros((len(fleet.times), len(names)))
-    rows = np.concatenate(list(fleet.channels))
-    counts = np.fromiter(map(len, fleet.channels), np.int64)
+    rows, counts = flattened(fleet.channels)
     logged = replace(fleet, offsets=np.append(0, np.cumsum(counts)), times=rows[:, 0])
     return rows[rows_of(fleet, logged)][:, [1 + known.index(name) for name in names]]
 

@@ -8,7 +8,7 @@ import polars as pl
 
 from ..arrays import Floats
 from ..tables import clock
-from ..tables.records import ragged
+from ..tables.records import flattened, ragged
 
 
 def cut(fleet: Any, ages: Floats) -> Any:
@@ -24,8 +24,7 @@ def cut(fleet: Any, ages: Floats) -> Any:
 
 
 def _with_stress_until(fleet: Any, ages: Floats) -> Any:
-    stretches = np.concatenate(list(fleet.stress))
-    counts = np.fromiter(map(len, fleet.stress), np.int64)
+    stretches, counts = flattened(fleet.stress)
     units = np.repeat(np.arange(len(fleet)), counts)
     heads = np.cumsum(counts) - counts
     last_read = np.where(fleet.lengths > 0, np.append(fleet.times, 0.0)[fleet.offsets[1:] - 1], -np.inf)

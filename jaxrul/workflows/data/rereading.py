@@ -11,6 +11,7 @@ from ..arrays import Floats, Indices
 from ..tables import clock, labels
 from ..tables.arranging import arrange
 from ..tables.layout import REMEMBERED
+from ..tables.records import flattened
 from ..tables.rows import CONDITION, COVARIATE, SENSOR, Rows, flag
 from .fleet import Fleet, fleet_of
 from .lives import owners_of
@@ -31,12 +32,12 @@ def meaning(fleet: Fleet) -> str | None:
 def as_decided(rows: Rows, meaning: str | None) -> Rows:
     """Rows that were read without a model's codes for gaps, gauge or rule for repeats, as if with them."""
     lacking = {name: one for name, one in json.loads(meaning or "{}").items() if name not in rows.decided}
+    if not lacking.keys() & set(REMEMBERED):
+        return rows
     codes = pl.Series(np.ravel(lacking.get("missing", [])).astype(str)).cast(pl.Float64, strict=False)
     value = pl.when(~_value.is_in(codes.drop_nulls().implode())).then(_value)
     low = lacking.get("floor", -np.inf)
     high = lacking.get("ceiling", np.inf)
-    if not lacking.keys() & set(REMEMBERED):
-        return rows
     bound = flag(rows.cells, "bound") | ~value.is_between(low, high, "none").fill_null(True)
     cells = rows.cells.with_columns(value=value.clip(low, high), bound=bound)
     return replace(rows, cells=cells, decided={**lacking, **rows.decided})
@@ -92,10 +93,9 @@ def _cells_of(fleet: Fleet, codes: Any, whole: bool) -> pl.DataFrame:
     channels = [SENSOR + name for name in fleet.sensors] + [CONDITION + name for name in fleet.conditions]
     for histories, names in ((fleet.channels, channels), (fleet.stress, covariates)):
         if histories is not None:
-            more = pl.DataFrame(
-                np.concatenate(list(histories)), ["age", *names], orient="row", nan_to_null=True
-            )
-            more = more.with_columns(owner=np.repeat(every, [len(rows) for rows in histories]))
+            logged, counts = flattened(histories)
+            more = pl.DataFrame(logged, ["age", *names], orient="row", nan_to_null=True)
+            more = more.with_columns(owner=np.repeat(every, counts))
             how = "left" if names is channels else "full"  # Stress may change between readings.
             cells = cells.join(more, ["owner", "age"], how, coalesce=True).sort("owner", "age")
     if fleet.stress is not None:

@@ -14,7 +14,7 @@ import polars as pl
 from ...kernels.processes.effects import LAWS, LogLinear
 from ..arrays import Floats
 from ..errors import InputError
-from ..tables.records import ragged
+from ..tables.records import flattened, ragged
 from .fleet import Fleet
 from .observed import ends
 
@@ -53,8 +53,7 @@ def stress_rows(fleet: Fleet, names: Iterable[str]) -> tuple[Fleet, dict[str, Fl
     """The readings, with a NaN one wherever stress changes between two; and each row's covariates."""
     if fleet.stress is None or not len(fleet.times):
         return fleet, {name: np.repeat(fleet.covariates[name], fleet.lengths) for name in names}
-    stretches = np.concatenate(list(fleet.stress))
-    counts = np.fromiter(map(len, fleet.stress), np.int64)
+    stretches, counts = flattened(fleet.stress)
     stretch_ends = stretches[:, 0].copy()
     stretch_ends[np.cumsum(counts) - 1] = np.inf  # A unit's last stretch covers any later reading.
     units = np.repeat(np.tile(np.arange(len(fleet)), 2), np.append(fleet.lengths, counts))

@@ -24,9 +24,10 @@ from ..fitting.line import NO_INTERVAL
 from ..preprocessing.seasons import with_season
 from ..progress import Progress
 from ..scoring.histories import read_histories
-from ..scoring.measures import clock_offsets, predict_measures
+from ..scoring.measures import predict_measures
 from ..scoring.predict import predict
 from ..scoring.snapshot import snapshot_of
+from ..scoring.systems import clock_offsets
 from ..scoring.table import quantile_name
 from ..selection.fit import fit
 from ..selection.measures import fit_measures

@@ -11,7 +11,6 @@ from ...kernels.processes import GROWTH_KINDS
 from ..arrays import Floats
 from ..batching.devices import Devices
 from ..data.fleet import Fleet
-from ..data.observed import positions
 from ..errors import InputError
 from .data import measure
 from .general import maximise
@@ -22,7 +21,9 @@ _MOST_NAMED = 3
 
 def changes(fleet: Fleet, column: Floats) -> Floats:
     """Each reading's change from its unit's reading before, and NaN for a first."""
-    return np.where(positions(fleet) > 0, np.diff(column, prepend=np.nan), np.nan)
+    found = np.diff(column, prepend=np.nan)
+    found[fleet.offsets[:-1][fleet.lengths > 0]] = np.nan
+    return found
 
 
 def check_one_way(fleet: Fleet, kind: str, direction: Direction) -> None:

@@ -23,11 +23,10 @@ class Preprocessed(NamedTuple):
     interpolated: int  # The number of rows that were left out as such.
 
 
-def preprocess(fleet: Fleet, usual: UsualSteps | None) -> Preprocessed:
+def preprocess(fleet: Fleet, usual: UsualSteps | None) -> Fleet:
     """Leave out the rows that the model's fit found to be interpolated, filled forward or stuck."""
     corners = without_interpolated(fleet, None if usual is None else usual.interpolated)
-    readings, repeats = without_repeats(corners, usual, Repeats.blank(len(fleet)))
-    return Preprocessed(readings, repeats, len(fleet.times) - len(corners.times))
+    return without_repeats(corners, usual, Repeats.blank(len(fleet)))[0]
 
 
 class Choice(NamedTuple):

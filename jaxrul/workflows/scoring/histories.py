@@ -159,7 +159,7 @@ def histories_under(
     fleet = every_life(fleet.in_time_unit(model.time_unit), thresholds)
     if not anomalies or model.sensors is not None:
         return Histories(with_season(fleet, model.season, -1), model.season)
-    fleet = preprocess(fleet, model.usual_steps).readings
+    fleet = preprocess(fleet, model.usual_steps)
     events, shifts = classify(scorer_for(model, fleet, direction=direction), fleet, np.arange(len(fleet)))
     cleared = with_season(fleet, model.season, -1)
     return Histories(cleared, model.season, model.usual_steps, events if events.any() else None, shifts)

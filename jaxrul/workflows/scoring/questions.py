@@ -121,7 +121,7 @@ def model_direction(model: Process, fleet: Fleet, thresholds: Floats | None) -> 
     """The model's own direction. For one made by hand: the way its mean path goes."""
     if model.direction is not None:
         return model.direction
-    change = heaviest(model).steps_near(fleet.times.min(initial=0.0), fleet.times.max(initial=0.0), 1.0).slope
+    change = heaviest(model).mean_rate(fleet.times.min(initial=0.0), fleet.times.max(initial=0.0))
     if change > 0 or change < 0:
         return "up" if change > 0 else "down"
     return infer_direction(fleet, thresholds)[0]

@@ -16,7 +16,7 @@ from ..batching.chunks import put, some
 from ..data.fleet import Fleet
 from ..data.limits import thresholds_before_fit, written
 from ..data.lives import every_life, owners_of
-from ..data.observed import rows_of
+from ..data.observed import rows_of, with_one_reading
 from .crossings import Crossings, at_each_row, first_values
 from .filtering import Filtered, run_filter
 from .questions import checked_fleet, limits_under, model_direction, scorer_for
@@ -101,10 +101,7 @@ def _unit_for_each(fleet: Fleet) -> Fleet:
     )
     each = bare.select(np.repeat(np.arange(len(fleet)), fleet.lengths))
     return replace(
-        each,
-        offsets=np.arange(len(each) + 1),
-        times=fleet.times,
-        values=fleet.values,
+        with_one_reading(each, fleet.times, fleet.values),
         failed=None if each.failed is None else np.where(each.failed <= fleet.times, each.failed, np.nan),
         covariates=fleet._covariates_at_readings(),
     )

@@ -10,7 +10,7 @@ import polars as pl
 from ..arrays import Floats
 from ..data.fleet import Fleet, check_fleet
 from ..data.limits import thresholds_before_fit, written
-from ..data.observed import rows_of
+from ..data.observed import last_readings, rows_of
 from ..errors import InputError
 from ..notes import warn
 from ..scoring.predict import answer
@@ -64,9 +64,8 @@ def refitted_history(fleet: Fleet, threshold: Any, fitting: dict[str, Any], ques
         cuts = np.union1d(cuts, _doublings(np.sort((lives.failed + offsets)[lives.failed > 0]), 2))
 
     def until(moment: float) -> Fleet:
-        last = lives.where(moments <= moment)
-        ages = np.where(last.lengths > 0, np.append(0.0, last.times)[last.offsets[1:]], -np.inf)
-        return lives.until(np.fmax(ages, moment - offsets))
+        last = last_readings(lives.where(moments <= moment))[0]
+        return lives.until(np.fmax(last, moment - offsets))
 
     refusal = InputError(f"A history needs at least {_FIRST_FIT} readings to fit, or a saved model.")
     models = {}

@@ -196,17 +196,12 @@ def _starts(found: Arranged, readings: pl.DataFrame, offsets: Indices) -> pl.Ser
         return None
     heads = pl.Series(offsets[:-1]).scatter(np.flatnonzero(np.diff(offsets) == 0), None)
     starts = readings["time"].gather(heads).fill_null(found.cells["time"].max() or 0)
-    if "origin" in found.cells:
-        starts = records.stated(found, "origin").fill_null(starts)
+    origins = records.stated(found, "origin") if "origin" in found.cells else None
+    if origins is not None:
+        starts = origins.fill_null(starts)
     if "installed" in found.cells:
         installed = records.stated(found, "start")
-        records.lent(
-            found,
-            "installed",
-            installed
-            if "origin" not in found.cells
-            else installed.fill_null(records.stated(found, "origin")),
-        )
+        records.lent(found, "installed", installed if origins is None else installed.fill_null(origins))
         refuse_installations(found)
         starts = installed.fill_null(starts)
     return starts

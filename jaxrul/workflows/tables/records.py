@@ -21,6 +21,11 @@ def ragged(arrays: Iterable[Floats]) -> NDArray[np.object_]:
     return np.fromiter(arrays, object)
 
 
+def flattened(histories: NDArray[Any]) -> tuple[Floats, Indices]:
+    """The rows of a `ragged` array, one unit's after another's, and how many each unit has."""
+    return np.concatenate(list(histories)), np.fromiter(map(len, histories), np.int64)
+
+
 def retimed(stress: NDArray[Any] | None, convert: Callable[[Floats, int], Floats]) -> NDArray[Any] | None:
     """Histories of stress whose ages are `convert(ages, unit)`."""
     if stress is None:
