@@ -41,32 +41,36 @@ markdown_extensions:
   - pymdownx.superfences
   - toc: { permalink: true, toc_depth: 3 }
 nav:
-  - Start:
-      - Find your question: index.md
-      - Tutorial: tutorial.md
-      - Concepts: concepts.md
-      - From surpyval or MATLAB: switching.md
-  - How do I:
-      - Read the table and choose a model?: guide.md
-      - Get my file in?: data.md
-      - Set a limit, a load or a time to replace?: questions.md
-      - Score systems, groups or several measures?: machines.md
-      - Handle replaced parts and bad readings?: anomalies.md
-      - Know whether to trust it?: backtest.md
-      - Make a report or a plot?: report.md
-      - Score daily, or a million units?: operations.md
-      - Compile a fitted model, or get features?: scoring.md
-      - Train it inside a network?: embedding.md
-      - Use it with Flax, NumPyro or PyTorch?: libraries.md
-      - Run it on a GPU?: gpu.md
-      - Check a formula by simulation?: simulation.md
-      - Make sense of a note or a refusal?: troubleshooting.md
-  - Reference:
-      - Overview: reference.md
-      - Commands: commands.md
-      - Python API: api.md
-      - models.md
-      - mathematics.md
+  - Home: index.md
+  - Tutorial: tutorial.md
+  - Plan maintenance:
+      - guide.md
+      - data.md
+      - limits.md
+      - stress.md
+      - machines.md
+      - new-units.md
+      - backtest.md
+      - report.md
+      - operations.md
+      - troubleshooting.md
+      - switching.md
+  - Build ML systems:
+      - scoring.md
+      - embedding.md
+      - large-fleets.md
+      - gpu.md
+  - Do research:
+      - simulation.md
       - papers.md
+  - Explanation:
+      - concepts.md
+      - models.md
+      - anomalies.md
+      - mathematics.md
+  - Reference:
+      - Public names: reference.md
+      - commands.md
+      - api.md
       - performance.md
       - contributing.md

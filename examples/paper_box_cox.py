@@ -2,6 +2,10 @@
 
 Reads nasa_capacitor.csv (Celaya, Kulkarni, Biswas and Goebel 2012). The paper interpolates each capacitor's
 11 readings to 195, which invents information. We follow it, and then repeat the test on the real readings.
+
+The paper fits capacitors 1, 2, 3, 4 and 6, tests on 5 against a linear model from the literature, and states
+no threshold. We take 20 %, and compare with the same model untransformed. Capacitor 5 is an easy test: its
+values follow the mean of the others. EM's d falls as 1/steps, and we cannot account for the paper's b.
 """
 
 import numpy as np

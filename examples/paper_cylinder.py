@@ -2,6 +2,9 @@
 
 The paper's cylinder data are not public, so these cylinders are simulated from its parameters: 37 readings,
 half a million cycles apart. The threshold is where the mean path is when the paper's cylinder failed.
+
+EM repairs a wrong diffusion, but from a right start it does not beat a fixed prior. No method is insensitive
+to a drift that is many prior standard deviations out, so make `drift_cov` large if you are unsure of it.
 """
 
 import numpy as np

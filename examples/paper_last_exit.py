@@ -1,6 +1,11 @@
 """Zhang, Du, Si, Hu and Zheng (2022): life by last exit, against life by first passage.
 
 Reads xjtu_sy_peak.csv (Wang, Lei, Li and Li 2020) and gaas_laser.csv (Meeker and Escobar 1998).
+
+The laser is unit 108. We have 8 of the 15 bearings, and use the horizontal peak, since the paper names no
+channel. A recorded last exit is the reading after the last one below 20 g. We smooth with a Savitzky-Golay
+filter, where the paper uses empirical mode decomposition. Its forecasts for bearing 3_5, of 35 and 97
+minutes, are read from plots and are another quantity than our mean lives, so they cannot be compared.
 """
 
 import jax

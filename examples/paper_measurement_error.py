@@ -2,6 +2,10 @@
 
 The paper's gyroscope data are not public, so these gyroscopes are simulated from its Table 1. Its noise of
 0.18136 is half the failure threshold and does not suit its own likelihood, so we take a tenth of it.
+
+Like the paper, we fit two gyroscopes of 210 readings. It tests on one more, and we on 1,000. Two units tell
+little of the drift, which costs the model with noise its early cover. The other model's inflated diffusion
+hides the same fault.
 """
 
 from dataclasses import replace

@@ -1,6 +1,11 @@
 """Li, Zhang, Si, Feng and Zhang (2025): a sigmoid plus an exponential trend, against either curve alone.
 
 Reads xjtu_sy_rms.csv (Wang, Lei, Li and Li 2020). The paper states no thresholds, so ours are chosen here.
+
+We fit nine paths from each of its parameter sets. A path fixes its sigmoid's drift only to about σ·√(6/b), so
+nine cannot show the paper's small spreads; a fourth set varies more, and there an update helps. The mean life
+is infinite under an uncertain drift, so we use the median. We have 8 of the 15 bearings. The fit to 1_2 to
+1_5 spends its two terms on two bearings' last jumps, which a penalty does not cure.
 """
 
 import numpy as np

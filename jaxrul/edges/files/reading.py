@@ -104,6 +104,43 @@ def read_fleet(
     Raises:
         InputError: The input is unreadable, ambiguous or past a limit.
 
+    Notes:
+        **What settles each question.** All of a file's bytes settle its encoding, its first 200 rows the
+        separator and the header, and the first 50,000 the columns' roles and the kind of time. The decimal
+        mark is that of the first cell that can be read in only one way: in the column, else in the file,
+        else in the other files. The first dates that leave only one order settle day and month. `where`
+        matches a value to the letter if any cell has it, and otherwise another case or the same number; an
+        empty value matches empty cells. `Quality` holds OPC codes if any cell is 192. A model and a state
+        remember the three columns, the quality codes, `floor`, `ceiling`, `missing`, `repeats`, the order
+        of dates and the decimal mark. An argument wins over them.
+
+        **Files.** In a folder, names that start with `_` are left out, and a file with no extension counts
+        if it is Parquet or a Hive part. If all files have one name, their folders name the units. A
+        byte-order mark wins over `encoding`. Text with under six different characters that could be
+        Chinese or Korean needs `encoding`.
+
+        **Columns.** One unknown name is found by elimination. With no header, columns are unit, time and
+        value, or time and value, if the cells rule out another order. Stresses that ran side by side with
+        no unit column give a unit each. Integer labels stay integers, except in text and workbooks. A
+        column whose values take turns within a unit, with readings that stand well apart, is refused
+        unless `where` names it. Above 200,000 rows, that is looked for in a sample of units.
+
+        **Numbers.** Cells like `1.234` alone are decimals, except between semicolons, and `1,234` only
+        between semicolons; otherwise `decimal` is needed. Readings that are mostly words are refused,
+        unless `missing` names the words. The spread of repeats is not taken for noise.
+
+        **Time.** Dates are kept to the microsecond, a year is 365.25 days, and two-digit years run from
+        1969 to 2068. Numbers are not epoch times under a header that says cycles, revolutions or distance.
+        Text like `12:30:00` that never reaches 24 hours needs `time_unit`, and CST, IST and BST need
+        `time_zone`. With a zone, a time that the clocks skipped is refused, and one in the repeated hour
+        is the first unless the unit's clock steps back. Dates come back in the zone given, else in the
+        file's one whole-hour offset, else in UTC. An installation column that lies after every reading,
+        or changes on most rows, is refused.
+
+        **Parquet.** Lists, maps, structs, decimals of over 38 digits and pandas' periods are refused if
+        they are used. Bytes that are not text become hexadecimal. Nanoseconds with no zone are in UTC if
+        Spark or Hive wrote them.
+
     Examples:
         >>> jaxrul.read_fleet("examples/fleet.csv")
         Fleet(12 units, 179 readings)

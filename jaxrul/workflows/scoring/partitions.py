@@ -50,7 +50,8 @@ def predict_table(
     Returns:
         A table of the same library, with a row for each unit and the columns of `predict`. Where times are
         text, dates are datetimes in the `time_zone` of `columns`, or without a zone: in UTC if the text
-        has offsets.
+        has offsets. Dates and timestamps keep their type and zone, and epoch times give timestamps in UTC.
+        Labels come back as 64-bit integers, floats or text.
     """
     share_the_gpu()
     layout = _layout_for(model, columns, options)
