@@ -102,12 +102,31 @@ def test_a_late_row_among_those_kept_is_applied():
     assert_frame_equal(in_turn(*with_a_late_row(190)), at_once(life(200)))
 
 
-@pytest.mark.xfail(strict=True, reason="A fault: the Bloom filter takes this row for one that it has seen.")
 def test_an_older_late_row_is_reported_on_its_units_row():
     old = with_a_late_row(100)
     with pytest.warns(UserWarning, match="Could not apply 1 reading of 'A'"):
         assert "too late" in in_turn(*old)["note"][0]
     assert in_turn(*old, life(201).tail(1))["note"][0] is None
+
+
+@pytest.mark.parametrize("row", [100, 900])
+def test_a_late_or_corrected_row_is_found_within_an_export_that_is_sent_again(row):
+    rows = life(1000)
+    others = rows.filter(pl.int_range(pl.len()) != row)
+    with pytest.warns(UserWarning, match="Could not apply 1 reading of 'A'"):
+        table = in_turn(others, rows)
+    assert_frame_equal(table.drop("note"), at_once(others).drop("note"))
+    with pytest.warns(UserWarning, match="Could not apply"):
+        assert "too late" in in_turn(rows, rows.with_columns(value + 0.01 * (time == row / 4)))["note"][0]
+
+
+def test_a_long_history_sent_again_changes_no_number_and_only_an_unproved_part_is_noted():
+    rows = life(1000)
+    batches = *pl.concat([rows, rows]).sort("time").iter_slices(333), rows, rows[750:]
+    assert_frame_equal(in_turn(*batches), at_once(rows))
+    with pytest.warns(UserWarning, match="Could not apply 100 readings"):
+        table = in_turn(rows, rows[200:300])
+    assert_frame_equal(table.drop("note"), at_once(rows).drop("note"))
 
 
 def test_a_batch_from_an_outage_is_read_by_the_states_quality_codes(predict):

@@ -17,9 +17,9 @@ from ...kernels.processes import Process, members_of
 from ...kernels.scoring.anomalies import AnomalyRates
 from ...kernels.scoring.scorer import Scorer
 from ...kernels.scoring.state import HYPOTHESES, ScorerState, with_hypotheses
+from ...workflows.data import checksums
 from ...workflows.data.fleet import Fleet
 from ...workflows.data.observed import with_one_reading
-from ...workflows.data.sketch import WORDS
 from ...workflows.errors import InputError
 from ...workflows.scoring.advancing import FleetState
 from ...workflows.scoring.migration import Memory, migrated, upgraded
@@ -67,6 +67,8 @@ def _state_columns(state: ScorerState, log: Any) -> dict[str, np.ndarray]:
 
 
 def _flat(column: pl.Series) -> pl.Series:
+    if column.dtype == pl.Array:
+        return column.drop_nulls().explode()
     return column.filter(column.list.len() > 0).explode() if column.dtype == pl.List else column
 
 
@@ -110,7 +112,7 @@ def _write(state: FleetState, file: IO[bytes]) -> None:
     units, scoring, log, forgotten = state._settled
     if len(units):
         places = pl.Series(dtype=pl.UInt32).clear(len(state)).scatter(units, np.arange(len(units)))
-        columns = (_state_columns(scoring, log) | _columns("forgotten.", list(forgotten.T))).items()
+        columns = (_state_columns(scoring, log) | {"forgotten": forgotten}).items()
         frame.hstack([pl.Series(name, column).gather(places) for name, column in columns], in_place=True)
     anomalies = state._anomalies
     header = {
@@ -201,9 +203,10 @@ def _present(model: Process, header: dict[str, Any], frame: pl.DataFrame) -> Fle
     rows = Rows(labels, cells, **{name: header[name] for name in _CLOCK})
     units = owners[cells["slot"].is_not_null().to_numpy()]
     state, log = _blank(model, len(units), anomalies)
-    forgotten = np.zeros((len(units), WORDS))
+    forgotten = checksums.blank(len(units))
     if len(units):
-        _fill(_state_columns(state, log) | _columns("forgotten.", list(forgotten.T)), frame, units)
+        _fill(_state_columns(state, log), frame, units)
+        forgotten[:] = frame.to_dict()["forgotten"].drop_nulls().to_numpy()
     settled = Settled(units, state, log, forgotten)
     return FleetState(
         model, header["direction"], frame["unit"], _rows=rows, _settled=settled, _anomalies=anomalies

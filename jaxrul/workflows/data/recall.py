@@ -21,7 +21,8 @@ from ..tables import clock, records
 from ..tables.arranging import Arranged
 from ..tables.ordering import Aside
 from ..tables.rows import CONDITION, COVARIATE, Rows, flag
-from . import sketch
+from . import checksums
+from .checksums import Checksums
 from .fleet import Fleet
 from .joining import changed, in_state
 from .rereading import as_rows
@@ -59,10 +60,10 @@ def settled_rows(fleet: Fleet, columns: dict[str, Floats]) -> Rows:
     return replace(rows, cells=cells, locate=in_state)
 
 
-def with_revisions(found: Arranged, forgotten: Floats) -> Arranged:
+def with_revisions(found: Arranged, forgotten: Checksums) -> Arranged:
     """Mark a batch's rows that were `seen` before or come too late, and the remembered that it corrects.
 
-    `forgotten` has the sketch of each slot.
+    `forgotten` has the checksums of each slot. A settled reading that they do not prove is late.
     """
     cells = found.cells.with_columns(seen=False)
     if "slot" not in cells:
@@ -75,11 +76,10 @@ def with_revisions(found: Arranged, forgotten: Floats) -> Arranged:
     settled = _last_settled(found).select("owner", until="time", place="slot")
     rows = cells.with_row_index("at").join(touched, ["owner", "time"], "semi").join(settled, "owner", "left")
     same = "owner", "time", "value"
-    unsure = rows.with_row_index("index").filter(flag(cells, "unchecked")).drop_nulls("place")
-    known = unsure["index"].filter(sketch.holds(forgotten, unsure["place"].to_numpy(), unsure))
-    recalled = pl.int_range(pl.len()).is_in(known.implode()) | (
-        flag(cells, "copy") & flag(cells, "unchecked")
-    )
+    unsure = rows.filter(_new.all().over(same), "unchecked", "reading").drop_nulls("place")
+    known = unsure["at"].filter(checksums.proved(forgotten, unsure["place"].to_numpy(), unsure))
+    idle = ~pl.col("reading") | pl.col("place").is_null()
+    recalled = pl.col("at").is_in(known.implode()) | (flag(cells, "copy") & pl.col("unchecked") & idle)
     rows = rows.with_columns(
         seen=(~_new & ~pl.col("late")).any().over(same) | (_new & recalled),
         sent=_new.any().over(same),
@@ -145,7 +145,7 @@ def _ages(cells: pl.DataFrame, fleet: Fleet) -> Floats:
     return elapsed if fleet.time_unit is None else clock.to_ages(elapsed, fleet.time_unit)
 
 
-def remembered(found: Arranged, fleet: Fleet, until: Floats, since: Floats, forgotten: Floats) -> Rows:
+def remembered(found: Arranged, fleet: Fleet, until: Floats, since: Floats, forgotten: Checksums) -> Rows:
     """The rows to keep.
 
     Args:
@@ -153,7 +153,7 @@ def remembered(found: Arranged, fleet: Fleet, until: Floats, since: Floats, forg
         fleet: and their fleet.
         until: The age until which each unit's readings are settled, or NaN.
         since: The age after which its filter still needs its stress, which is earlier for a stuck sensor.
-        forgotten: The sketch of each settled unit, to which the readings that are not kept are added.
+        forgotten: The checksums of each settled unit, to which the readings that are not kept are added.
     """
     cells = found.cells
     covariates = [name for name in cells.columns if name.startswith(COVARIATE)]
@@ -185,7 +185,9 @@ def remembered(found: Arranged, fleet: Fleet, until: Floats, since: Floats, forg
     )
     places = np.cumsum(~np.isnan(until)) - 1
     lost = cells.filter(reading, ~pl.col("kept"), pl.col("owner") < len(until))
-    sketch.add(forgotten, places[lost["owner"].to_numpy()], lost)
+    same = ["owner", "time", "value"]
+    lost = lost.select(same).join(cells.filter("reading", "kept"), same, "anti").unique().sort(same)
+    checksums.add(forgotten, places[lost["owner"].to_numpy()], lost)
     # Every life keeps a row.
     only = pl.col("owner").is_first_distinct() & ~pl.col("kept").any().over("owner")
     cells = cells.filter(pl.col("kept") | only).drop(_CONSTANTS, strict=False)

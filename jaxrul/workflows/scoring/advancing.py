@@ -16,13 +16,12 @@ from ...kernels.scoring.state import ScorerState, with_hypotheses
 from ..arrays import Floats
 from ..batching.backend import double_precision
 from ..batching.chunks import put, some
-from ..data import recall
+from ..data import checksums, recall
 from ..data.fleet import Fleet, check_fleet, fleet_of
 from ..data.joining import changed, joined, restarted
 from ..data.limits import is_share
 from ..data.observed import last_readings, positions
 from ..data.rereading import as_decided, as_rows
-from ..data.sketch import WORDS
 from ..errors import InputError
 from ..notes import Caution, Note
 from ..progress import Progress, silent
@@ -157,7 +156,7 @@ def _with_settled(
     rows: Rows, settled: Settled | None, anomalies: bool | AnomalyRates
 ) -> tuple[Arranged, Fleet, Settled | None]:
     """The fleet that the rows hold, and what is settled of those lives that still go on."""
-    forgotten = np.zeros((0, WORDS)) if settled is None else settled.forgotten
+    forgotten = checksums.blank(0) if settled is None else settled.forgotten
     found = recall.with_revisions(arrange(rows, bool(anomalies)), forgotten)
     fleet = fleet_of(found, rows.decided.get("repeats"))
     if settled is None:
@@ -196,7 +195,7 @@ def _settle(
     rows, log = as_filtered(scorer, rows, known.log)
     rows = rows.select(units)
     state: ScorerState = scorer.init(len(units), rows.origins)
-    forgotten = np.zeros((len(units), WORDS))
+    forgotten = checksums.blank(len(units))
     if before is not None:
         for name in model.covariates if model.exposure is None else ():
             moved = ~np.isclose(fleet.covariates[name][before.units], before.state.clock.covariates[name])

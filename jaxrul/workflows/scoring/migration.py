@@ -17,11 +17,10 @@ from ...kernels.scoring.state import HYPOTHESES, OPENING, Events, ScorerState, n
 from ..arrays import Floats
 from ..batching.backend import double_precision
 from ..batching.chunks import put, some
-from ..data import recall
+from ..data import checksums, recall
 from ..data.fleet import Fleet
 from ..data.observed import last_readings, positions, with_one_reading
 from ..data.padded import rectangle
-from ..data.sketch import WORDS
 from ..data.stress import Exposure
 from ..preprocessing.forward_fill import Repeats
 from ..preprocessing.seasons import with_season
@@ -98,7 +97,7 @@ def upgraded(model: Process, fleet: Fleet, direction: Direction, state: ScorerSt
     rows = recall.settled_rows(fleet, columns)
     units = np.flatnonzero(sound)
     state = state if model.basis is None and model.sensors is None else with_hypotheses(state, 1)
-    settled = Settled(units, *some((state, log._replace(until=time)), units), np.zeros((len(units), WORDS)))
+    settled = Settled(units, *some((state, log._replace(until=time)), units), checksums.blank(len(units)))
     return FleetState(model, direction, fleet.units, _rows=rows, _settled=settled, _anomalies=True)
 
 

@@ -16,6 +16,7 @@ from ...kernels.scoring.state import Events, ScorerState
 from ..arrays import Floats, Indices
 from ..batching.backend import double_precision
 from ..batching.chunks import put, some
+from ..data.checksums import Checksums
 from ..data.fleet import Fleet
 from ..data.limits import is_share, rough_starts, thresholds_before_fit
 from ..data.lives import owners_of
@@ -55,7 +56,7 @@ class Settled(NamedTuple):
     units: Indices  # In ascending order.
     state: ScorerState
     log: Log
-    forgotten: Floats  # A sketch of the rows that are no longer kept.
+    forgotten: Checksums  # Of the readings that are no longer kept.
 
 
 class Snapshot(NamedTuple):
