@@ -13,6 +13,16 @@ from typer.core import TyperCommand, TyperGroup
 
 _PATIENCE = 1.0  # Work that ends sooner shows no progress.
 _LOG_EVERY = 5.0
+# The flags under each heading of `--help`. Those of no heading are the common ones, and come first.
+_HEADINGS = {
+    "The columns": "--unit --time --value --installed --wide --where --missing",
+    "What counts as failure": "--threshold-column --failed --failure --measure --system --sensors",
+    "The model": "--model --kind --direction --anomalies --season",
+    "Loads, conditions and groups": "--covariate --law --condition --at --group",
+    "Daily use": "--state --restart",
+    "The readings": "--repeats --floor --ceiling --time-unit --time-zone",
+    "How the file is written": "--sheet --header-row --separator --decimal --encoding --date-order --epoch",
+}
 
 
 def tolerate_any_encoding() -> None:
@@ -38,15 +48,24 @@ def _without_switch_types(parameters: list[Any]) -> list[Any]:
     return parameters
 
 
+def _under_headings(parameters: list[Any]) -> list[Any]:
+    headings = {flag: heading for heading, flags in _HEADINGS.items() for flag in flags.split()}
+    for parameter in parameters:
+        parameter.rich_help_panel = headings.get(parameter.opts[0], parameter.rich_help_panel)
+    places = {flag: place for place, flag in enumerate(headings)}
+    return sorted(parameters, key=lambda parameter: places.get(parameter.opts[0], len(places)))
+
+
 class Command(TyperCommand):
-    """A command whose help shows no type beside a switch, which takes no value."""
+    """A command whose help is in groups, and shows no type beside a switch, which takes no value."""
 
     def get_params(self, ctx: Any) -> list[Any]:
-        return _without_switch_types(super().get_params(ctx))
+        parameters = _without_switch_types(super().get_params(ctx))
+        return _under_headings(parameters) if self.params[0].name == "data" else parameters
 
 
 class Group(TyperGroup):
-    """The same for the program's own switches."""
+    """The program, whose own switches show no type either."""
 
     def get_params(self, ctx: Any) -> list[Any]:
         return _without_switch_types(super().get_params(ctx))

@@ -26,7 +26,6 @@ Measures = Annotated[
         "--measure",
         metavar="COLUMN=LIMIT",
         help="One of several measures, with its own limit. A unit fails at the first. Repeatable.",
-        show_default=False,
     ),
 ]
 

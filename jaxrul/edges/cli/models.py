@@ -16,10 +16,7 @@ if TYPE_CHECKING:
     from ...workflows.data.large import LargeFleet
 
 ModelFile = Annotated[
-    Path | None,
-    typer.Option(
-        metavar="FILE", help="A saved model. Without one, the data are fitted.", rich_help_panel="The model"
-    ),
+    Path | None, typer.Option(metavar="FILE", help="A saved model. Without one, the data are fitted.")
 ]
 
 

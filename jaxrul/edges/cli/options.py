@@ -21,41 +21,28 @@ Way = Literal["up", "down"]
 
 def panel(name: str) -> Callable[..., Any]:
     """Makes the options that `--help` shows under this heading."""
-    return partial(typer.Option, rich_help_panel=name, show_default=False)
+    return partial(typer.Option, rich_help_panel=name)
 
 
-_modelling = panel("The model")
 Threshold = Annotated[
     str | None,
     typer.Option(
         metavar="X",
         help="The level at which a unit has failed, a share of its starting level such as 80%, or two limits "
         "such as --threshold=-0.5:0.5.",
-        show_default=False,
     ),
 ]
 At = Annotated[
     list[str] | None,
-    typer.Option(
-        "--at",
-        metavar="COLUMN=VALUE",
-        help="The stress or condition from now on. Repeatable.",
-        show_default=False,
-    ),
+    typer.Option("--at", metavar="COLUMN=VALUE", help="The stress or condition from now on. Repeatable."),
 ]
 Quantiles = Annotated[
     str | None,
-    typer.Option(
-        metavar="P,P,...", help="The quantiles of life to give, such as 0.1,0.5.", show_default=False
-    ),
+    typer.Option(metavar="P,P,...", help="The quantiles of life to give, such as 0.1,0.5."),
 ]
 CostRatio = Annotated[
     float | None,
-    typer.Option(
-        metavar="R",
-        help="Say when to replace, if a failure costs R planned replacements.",
-        show_default=False,
-    ),
+    typer.Option(metavar="R", help="Say when to replace, if a failure costs R planned replacements."),
 ]
 Failure = Annotated[
     Literal["first-passage", "last-exit"],
@@ -63,25 +50,25 @@ Failure = Annotated[
 ]
 Kind = Annotated[
     str | None,
-    _modelling(
+    typer.Option(
         "--kind",
         metavar="KIND",
         help="auto (the default), plain, random-drift, noisy, linear, box-cox, power, exponential, "
         "multimode, gamma or inverse-gaussian.",
     ),
 ]
-Direction = Annotated[Way | None, _modelling(help="The way wear goes. Inferred by default.")]
+Direction = Annotated[Way | None, typer.Option(help="The way wear goes. Inferred by default.")]
 Covariates = Annotated[
     list[str] | None,
-    _modelling(
+    typer.Option(
         "--covariate",
         metavar="COLUMN",
-        help="A column, such as load, that sets a unit's pace of wear. Repeatable.",
+        help="A column, such as load, that sets a unit's rate of wear. Repeatable.",
     ),
 ]
 Laws = Annotated[
     list[str] | None,
-    _modelling(
+    typer.Option(
         "--law",
         metavar="COLUMN=LAW",
         help="How a covariate acts: log-linear (the default), power, arrhenius (in Celsius) or "
@@ -90,13 +77,13 @@ Laws = Annotated[
 ]
 Anomalies = Annotated[
     bool,
-    _modelling(
+    typer.Option(
         help="Tell outliers, level shifts, renewals and change points from wear, which is the default."
     ),
 ]
 Season = Annotated[
     Literal["auto", "yearly", "daily", "none"],
-    _modelling(help="With dates: look for a swing in the readings (auto), or fit this one."),
+    typer.Option(help="With dates: look for a swing in the readings (auto), or fit this one."),
 ]
 
 

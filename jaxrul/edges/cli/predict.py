@@ -17,7 +17,6 @@ from .reading import Source, reads_data
 if TYPE_CHECKING:
     import polars as pl
 
-_daily = options.panel("Daily use")
 
 Horizon = Annotated[
     str | None,
@@ -53,11 +52,11 @@ def predict(
     season: options.Season = "auto",
     state: Annotated[
         Path | None,
-        _daily(metavar="FILE", help="Carry each unit's past in this Parquet file. Needs --model."),
+        typer.Option(metavar="FILE", help="Carry each unit's past in this Parquet file. Needs --model."),
     ] = None,
     restart: Annotated[
         list[str] | None,
-        _daily(metavar="UNIT", help="Forget the past of a unit that was replaced. Repeatable."),
+        typer.Option(metavar="UNIT", help="Forget the past of a unit that was replaced. Repeatable."),
     ] = None,
 ) -> None:
     """Give each unit's remaining life, with a 90 % interval."""

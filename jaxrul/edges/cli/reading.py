@@ -50,10 +50,7 @@ class Source:
 
 
 def _flag(flag: str, metavar: str | None, text: str, kind: Any = str) -> Any:
-    option = typer.Option(
-        flag, metavar=metavar, help=text, show_default=False, rich_help_panel="Reading the data"
-    )
-    return Annotated[kind | None, option]
+    return Annotated[kind | None, typer.Option(flag, metavar=metavar, help=text)]
 
 
 _DATA = Annotated[
@@ -62,7 +59,6 @@ _DATA = Annotated[
         metavar="DATA",
         help="Files of readings (CSV or other text, xlsx, Parquet, JSON Lines), a folder of them, "
         "or - for standard input.",
-        show_default=False,
     ),
 ]
 _FLAGS = {
@@ -84,7 +80,7 @@ _FLAGS = {
     "condition": _flag(
         "--condition",
         "COLUMN",
-        "A column that moves the reading reversibly, such as a speed. May be repeated.",
+        "A column that moves the reading reversibly, such as a speed. Repeatable.",
         list[str],
     ),
     "floor": _flag("--floor", "X", "The gauge's lowest reading, which is only a bound.", float),
@@ -99,10 +95,8 @@ _FLAGS = {
     "encoding": _flag("--encoding", "NAME", "The text encoding, such as cp1252 or gbk."),
     "header_row": _flag("--header-row", "ROW", "The row of column names, from 1, or 0 for none.", int),
     "sheet": _flag("--sheet", "SHEET", "The sheet of a workbook, by name or position from 1."),
-    "where": _flag("--where", "COLUMN=VALUE", "Keep only these rows. May be repeated.", list[str]),
-    "missing": _flag(
-        "--missing", "CODE", "A number or word that means no reading. May be repeated.", list[str]
-    ),
+    "where": _flag("--where", "COLUMN=VALUE", "Keep only these rows. Repeatable.", list[str]),
+    "missing": _flag("--missing", "CODE", "A number or word that means no reading. Repeatable.", list[str]),
     "repeats": _flag("--repeats", "mean|max|min|last", "What several values at one time become."),
 }
 _PREFIX = "source_"  # Keeps these apart from a command's own parameters, such as `threshold`.
