@@ -7,6 +7,7 @@ import sys
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
+from itertools import takewhile
 from pathlib import Path
 from typing import IO, Any
 
@@ -172,7 +173,8 @@ def open_fleet(
     labels = list(map(folders.stem, paths))
     if len(labels) > 1 and len(set(labels)) == 1:
         labels = list(map(folders.owner, paths))
-    shared = len(os.path.commonprefix([path.absolute().parent.parts for path in paths]))
+    parents = [path.absolute().parent.parts for path in paths]
+    shared = len(list(takewhile(lambda names: len(set(names)) == 1, zip(*parents, strict=False))))
     files = ["/".join([*path.absolute().parent.parts[shared:], folders.stem(path)]) for path in paths]
 
     def tables(whole: bool) -> Iterator[Table]:

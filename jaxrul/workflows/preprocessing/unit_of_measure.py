@@ -7,7 +7,7 @@ from ..arrays import Floats, Indices
 from ..data.fleet import Fleet
 from ..data.sampling import spread_sample
 from ..errors import InputError
-from ..tables.labels import named
+from ..notes import Note
 from .step_scale import OUTLYING, is_rescaled
 
 # In the usual standard deviations: the leap that begins such a stretch, and its median scatter.
@@ -90,8 +90,10 @@ def on_one_scale(fleet: Fleet, usual: UsualSteps, unusual: Indices) -> tuple[Fle
     keep = np.ones(len(fleet.times), bool)
     for rows in found.values():
         keep[rows] = False
+    kind = (
+        "Check the sensor and the unit of measure of unit {units:names}: {count:reading} scatter far more "
+        "than the fleet's. The fit leaves them out, but the unit's own life rests on them."
+    )
     return fleet.where(keep), [
-        f"Check the sensor and the unit of measure of unit {named(fleet.units.gather(list(found)))}: "
-        f"{np.sum(~keep):,} readings scatter far more than the fleet's. The fit leaves them out, but the "
-        "unit's own life rests on them."
+        Note(kind, units=fleet.units.gather(list(found)).to_list(), count=np.sum(~keep))
     ]

@@ -12,9 +12,10 @@ from ..errors import InputError
 from ..fitting.filtering import filter_fleet
 from ..fitting.pooling import Pooled, pool
 from ..fitting.result import Fit, extended
+from ..notes import listed
 from ..scoring.groups import with_covariates
 from ..scoring.histories import sound_lives
-from ..tables.labels import named, natural_order
+from ..tables.labels import natural_order
 from .options import FitOptions, covariate_names
 from .wear import fit_wear, with_effects
 
@@ -56,7 +57,7 @@ def fit_groups(fleet: Fleet, options: FitOptions) -> Fit:
     pooled = pool(rates[useful], variances[useful], owners.astype(np.int64))
     if pooled.mean <= 0 or np.any(pooled.rates <= 0):
         raise InputError(
-            f"Group {named(names.filter(pooled.rates <= 0))} does not wear the way that the fleet does, so "
+            f"Group {listed(names.filter(pooled.rates <= 0))} does not wear the way that the fleet does, so "
             "its rate is no multiple of the fleet's. Score it apart, with --where."
         )
     # The spread between units will be fitted about rates that have errors of this size already.

@@ -156,10 +156,15 @@ class Parser:
 
     def dates(self) -> Iterator[pl.Series]:
         """Every date that is text."""
+        columns = self.roles.columns
         for role, times in self.times.items():
-            if times.kind == "dates" and not times.numbers:
-                for frame in scan(self.tables, self.keys):
-                    yield without_gaps(self._column(self.long(frame), role), ())
+            if times.kind != "dates" or times.numbers:
+                continue
+            if role in columns:
+                frames = scan(self.tables, [columns[own] for own in (role, "clock") if own in columns])
+            else:  # They are in the header, so one row has them all.
+                frames = [self.long(self.roles.sample.head(1))]
+            yield from (without_gaps(self._column(frame, role), ()) for frame in frames)
 
     def long(self, frame: pl.DataFrame) -> pl.DataFrame:
         """The rows with one reading each."""

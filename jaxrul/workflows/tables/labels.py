@@ -1,7 +1,6 @@
 """Unit labels: a small integer for each row, and the natural order of the distinct ones."""
 
-import os
-import re
+import string
 from collections.abc import Sequence
 
 import numpy as np
@@ -99,14 +98,9 @@ def _sort_key(labels: pl.Series) -> pl.Series:
     if labels.dtype != pl.String:
         return labels
     # Most fleets are one prefix and a number, which needs no regular expression per label.
-    shared = os.path.commonprefix([str(labels.min()), str(labels.max())])
-    numbers = labels.str.strip_prefix(re.sub(r"[0-9]+$", "", shared)).cast(pl.UInt64, strict=False)
-    if numbers.null_count() == labels.null_count():
+    prefix = str(labels.min()).rstrip(string.digits)
+    numbers = labels.str.strip_prefix(prefix).cast(pl.UInt64, strict=False)
+    if numbers.null_count() == labels.null_count() and str(labels.max()).startswith(prefix):
         return numbers
     padded = labels.str.to_lowercase().str.replace_all(r"[0-9]+", "0" * 19 + "${0}")
     return padded.str.replace_all(r"0*([0-9]{20})", "${1}")
-
-
-def named(units: pl.Series) -> str:
-    """The first few labels, for a message."""
-    return ", ".join(map(str, units.head(5))) + f" and {len(units) - 5:,} more" * (len(units) > 5)
