@@ -136,3 +136,14 @@ def test_saved_files_of_measures_still_open():
 def test_the_names_must_match():
     with pytest.raises(InputError, match="same names"):
         jaxrul.predict_measures(MODELS, read(machines(0)[0]), {"wear": 30.0})
+
+
+def test_saved_measures_take_a_planned_load(run):
+    frame = machines(4)[0].with_columns(load=1.0 + pl.col("unit") % 2)
+    frame.write_csv("all.csv")
+    flags = "--measure", "wear=30", "--measure", "health=40"
+    run("fit", "all.csv", *flags, "--kind", "linear", "--covariate", "load", "--out", "model.json")
+    out, _ = run("predict", "all.csv", *flags, "--model", "model.json", "--at", "load=2")
+    fleets = {name: Fleet.from_frame(frame, measure=name, covariates=["load"]) for name in LIMITS}
+    expected = jaxrul.predict_measures(jaxrul.load("model.json"), fleets, LIMITS, at={"load": 2})
+    assert_allclose(pl.read_csv(io.StringIO(out))["rul_q50"], expected["rul_q50"], rtol=1e-6)

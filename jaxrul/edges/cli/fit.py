@@ -35,17 +35,12 @@ def _penalty(flag: str, text: str | None) -> float | str:
 @reads_data
 def fit(
     source: Source,
+    fitting: options.Fitting,
     out: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Where to save the model, as JSON.")
     ] = None,
     threshold: options.Threshold = None,
     measure: Measures = None,
-    kind: options.Kind = None,
-    direction: options.Direction = None,
-    covariate: options.Covariates = None,
-    law: options.Laws = None,
-    anomalies: options.Anomalies = True,
-    season: options.Season = "auto",
     free: Annotated[
         list[str] | None,
         _advanced(metavar="NAME", help="Also estimate drift_cov, noise, dof or box_cox. Repeatable."),
@@ -70,21 +65,19 @@ def fit(
         "free": [name.replace("-", "_") for name in free or ()],
         "fixed": _fixed_values(fix or []),
         "start": start,
-        "anomalies": anomalies,
-        "season": season,
-        **options.stresses(source, covariate, law),
+        **fitting.arguments(source),
         "l1": _penalty("--l1", l1),
         "l2": _penalty("--l2", l2),
     }
     if measure:
         refuse_with_measures(source, threshold=threshold)
-        measured = read_measures(source, measure, anomalies, covariates=settings["covariates"])
-        fits = measured.fitted(kind, direction=direction, **settings)
+        measured = read_measures(source, measure, fitting.anomalies, covariates=settings["covariates"])
+        fits = measured.fitted(settings)
         model: Any = {name: result.model for name, result in fits.items()}
         summary = "\n\n".join(f"{name}: {result.summary()}" for name, result in fits.items())
     else:
-        files = options.opened(source, threshold, False, anomalies, covariates=settings["covariates"])
-        result = options.fitted(options.read(files), kind, threshold, direction, **settings)
+        files = options.to_fit(source, threshold, settings, needs_threshold=False)
+        result = options.fitted(options.read(files), threshold, settings)
         model = result.model
         summary = result.summary()
     if out is not None:

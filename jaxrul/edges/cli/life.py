@@ -1,7 +1,6 @@
 """`jaxrul life`."""
 
 import sys
-from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -9,13 +8,14 @@ import typer
 from ...workflows.errors import InputError
 from . import options
 from .console import progress, say
-from .models import ModelFile, saved_model
+from .models import ModelFile, model_and_fleet
 from .reading import Source, reads_data
 
 
 @reads_data
 def life(
     source: Source,
+    fitting: options.Fitting,
     threshold: options.Threshold = None,
     at: options.At = None,
     quantiles: options.Quantiles = None,
@@ -24,16 +24,8 @@ def life(
         typer.Option(metavar="P", help="The chance that the limits hold the true quantile, such as B10."),
     ] = 0.9,
     failure: options.Failure = "first-passage",
-    out: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Write a .csv, .parquet or .json file.")
-    ] = None,
+    out: options.TableFile = None,
     model: ModelFile = None,
-    kind: options.Kind = None,
-    direction: options.Direction = None,
-    covariate: options.Covariates = None,
-    law: options.Laws = None,
-    anomalies: options.Anomalies = True,
-    season: options.Season = "auto",
     start: Annotated[
         float | None, options.panel("The model")(metavar="X", help="The known level at age 0.")
     ] = None,
@@ -50,23 +42,18 @@ def life(
         "confidence": confidence,
         **options.quantiles(quantiles),
     }
-    asked |= {"failure": failure, "direction": direction, "anomalies": anomalies}
     if model is None:
-        asked |= {"season": season, "start": start, **options.stresses(source, covariate, law, at)}
-        fleet = options.read(
-            options.opened(source, threshold, True, anomalies, covariates=asked["covariates"])
-        )
+        asked |= {"start": start, **fitting.arguments(source, at)}
+        fleet = options.read(options.to_fit(source, threshold, asked))
+        if is_destructive(fleet):
+            asked |= {end: source.options.get(end) for end in ("floor", "ceiling")}
     elif start is not None:
         raise InputError("--model is already fitted, so it takes no --start.")
     else:
-        asked["model"], files = saved_model(
-            source, threshold, model, kind, (covariate, law), anomalies, season
-        )
-        fleet = options.read(files, asked["model"].time_unit)
-    if model is None and is_destructive(fleet):
-        asked |= {end: source.options.get(end) for end in ("floor", "ceiling")}
+        asked["model"], fleet, _ = model_and_fleet(source, threshold, model, fitting, at, None)
+        asked |= {"direction": fitting.direction, "anomalies": fitting.anomalies}
     with progress() as report:
-        found = new_life(fleet, threshold, kind or "auto", progress=report, **asked)
+        found = new_life(fleet, threshold, failure=failure, progress=report, **asked)
     say(found.notes)
     if out is None and sys.stdout.isatty():
         from .terminal import show_new_life

@@ -36,14 +36,14 @@ class Measured(NamedTuple):
     fleets: dict[str, "Fleet"]
     limits: dict[str, str]
 
-    def fitted(self, kind: str | None, as_of: str | None = None, **fitting: Any) -> dict[str, "Fit"]:
+    def fitted(self, settings: dict[str, Any], as_of: str | None = None) -> dict[str, "Fit"]:
         from ...workflows.selection.measures import fit_measures
 
         known = {
             name: one if as_of is None else one.until(one.age_at(as_of)) for name, one in self.fleets.items()
         }
         with progress() as report:
-            return fit_measures(known, self.limits, kind or "auto", progress=report, **fitting)
+            return fit_measures(known, self.limits, progress=report, **settings)
 
 
 def refuse_with_measures(source: Source, **flags: Any) -> None:
@@ -107,40 +107,34 @@ def read_measures(
 
 def models_and_measures(
     source: Source,
-    settings: list[str],
+    measures: list[str],
     model: Path | None,
-    kind: str | None,
+    fitting: options.Fitting,
+    at: list[str] | None,
     as_of: str | None,
-    **fitting: Any,
 ) -> tuple[dict[str, Any], Measured]:
     """Load or fit a model of each measure, and read the data for them."""
     if model is not None:
-        models = load_model(model, kind, (fitting["covariates"], fitting["laws"]), fitting["season"])
-        measured = read_measures(source, settings, fitting["anomalies"], models)
+        models = load_model(model, fitting)
+        measured = read_measures(source, measures, fitting.anomalies, models)
         return {name: models[name] for name in measured.limits}, measured
-    measured = read_measures(source, settings, fitting["anomalies"], covariates=fitting["covariates"])
-    fits = measured.fitted(kind, as_of, **fitting)
+    settings = fitting.arguments(source, at)
+    measured = read_measures(source, measures, fitting.anomalies, covariates=settings["covariates"])
+    fits = measured.fitted(settings, as_of)
     say([f"{name}: {note}" for name, result in fits.items() for note in result.notes])
     return {name: result.model for name, result in fits.items()}, measured
 
 
 def daily_reader(
-    source: Source,
-    threshold: str | None,
-    settings: list[str] | None,
-    model: Path,
-    kind: str | None,
-    stresses: Any,
-    anomalies: bool,
-    season: str,
+    source: Source, threshold: str | None, settings: list[str] | None, model: Path, fitting: options.Fitting
 ) -> tuple[Any, Any, Callable[[Any, Any], "Rows"]]:
     """The saved model and the limit, by name with measures; and what reads a batch for `Job.go_on`."""
-    loaded = load_model(model, kind, stresses, season)
+    loaded = load_model(model, fitting)
     if not settings:
         return (
             loaded,
             threshold,
-            lambda _, decided: files_for(loaded, source, threshold, anomalies, decided).rows(),
+            lambda _, decided: files_for(loaded, source, threshold, fitting.anomalies, decided).rows(),
         )
     limits = _limits(settings, loaded)
     again = _rereadable(source)

@@ -32,10 +32,10 @@ def columns_for(model: "Process", source: Source, decided: Any = None) -> dict[s
     return columns
 
 
-def load_model(path: Path, kind: str | None, stresses: tuple[Any, ...], season: str) -> Any:
+def load_model(path: Path, fitting: options.Fitting) -> Any:
     from ..files.models import load
 
-    if kind is not None or any(stresses[:2]) or season != "auto":
+    if fitting.kind is not None or fitting.covariate or fitting.law or fitting.season != "auto":
         raise InputError(
             "--model is already fitted, so it takes neither --kind, --covariate, --law nor --season."
         )
@@ -58,54 +58,30 @@ def files_for(
     return files
 
 
-def saved_model(
-    source: Source,
-    threshold: str | None,
-    model: Path,
-    kind: str | None,
-    stresses: tuple[Any, ...],
-    anomalies: bool,
-    season: str,
-) -> tuple["Process", "LargeFleet"]:
-    loaded = load_model(model, kind, stresses, season)
-    return loaded, files_for(loaded, source, threshold, anomalies)
-
-
 def model_and_fleet(
     source: Source,
     threshold: str | None,
     model: Path | None,
-    kind: str | None,
-    direction: options.Way | None,
-    stresses: tuple[list[str] | None, ...],
+    fitting: options.Fitting,
+    at: list[str] | None,
     as_of: str | None,
-    anomalies: bool,
-    season: str,
     in_batches: bool = False,
 ) -> tuple["Process", Any, Any]:
     """Load or fit the model, and read the data for it. The last part is the fit, if there was one.
 
-    `stresses` are the flags --covariate, --law and --at. With `in_batches`, a large fleet is left unread as
-    a `LargeFleet`, and any fit is to a sample of it.
+    With `in_batches`, a large fleet is left unread as a `LargeFleet`, and any fit is to a sample of it.
     """
     if model is not None:
-        loaded, files = saved_model(source, threshold, model, kind, stresses, anomalies, season)
+        loaded = load_model(model, fitting)
+        files = files_for(loaded, source, threshold, fitting.anomalies)
         return loaded, files if in_batches and files.is_large else options.read(files, loaded.time_unit), None
-    effects = options.stresses(source, *stresses)
-    files = options.opened(source, threshold, True, anomalies, covariates=effects["covariates"])
+    settings = fitting.arguments(source, at)
+    files = options.to_fit(source, threshold, settings)
     # A sample could miss the few failures, or a small group.
     sampled = in_batches and files.is_large and not {"failed", "group"} & set(source.options)
     fleet = files.sample() if sampled else options.read(files)
     if sampled:
         say(f"The model is fitted to {len(fleet):,} units that were picked at random.")
-    result = options.fitted(
-        fleet if as_of is None else fleet.until(fleet.age_at(as_of)),
-        kind,
-        threshold,
-        direction,
-        anomalies=anomalies,
-        season=season,
-        **effects,
-    )
+    result = options.fitted(fleet if as_of is None else fleet.until(fleet.age_at(as_of)), threshold, settings)
     say(result.notes if result.members else [f"Fitted the kind {result.kind}.", *result.notes])
     return result.model, files if sampled else fleet, result

@@ -1,7 +1,9 @@
 """Options that several commands share, and the fit that they ask for."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
@@ -44,6 +46,7 @@ CostRatio = Annotated[
     float | None,
     typer.Option(metavar="R", help="Say when to replace, if a failure costs R planned replacements."),
 ]
+TableFile = Annotated[Path | None, typer.Option(metavar="FILE", help="Write a .csv, .parquet or .json file.")]
 Failure = Annotated[
     Literal["first-passage", "last-exit"],
     typer.Option(help="Fail on first reaching the threshold, or on leaving it for good."),
@@ -85,6 +88,28 @@ Season = Annotated[
     Literal["auto", "yearly", "daily", "none"],
     typer.Option(help="With dates: look for a swing in the readings (auto), or fit this one."),
 ]
+
+
+@dataclass(frozen=True)
+class Fitting:
+    """The flags that say how to fit, which every command that takes data has."""
+
+    kind: Kind = None
+    direction: Direction = None
+    covariate: Covariates = None
+    law: Laws = None
+    anomalies: Anomalies = True
+    season: Season = "auto"
+
+    def arguments(self, source: Source, at: list[str] | None = None) -> dict[str, Any]:
+        """The same, as `fit` takes them."""
+        return {
+            "kind": self.kind or "auto",
+            "direction": self.direction,
+            "anomalies": self.anomalies,
+            "season": self.season,
+            **stresses(source, self.covariate, self.law, at),
+        }
 
 
 def pairs(flag: str, settings: list[str] | None, example: str) -> dict[str, Any]:
@@ -152,12 +177,17 @@ def read(files: "LargeFleet", time_unit: str | None = None) -> "Fleet":
     return fleet
 
 
-def fitted(
-    fleet: "Fleet", kind: str | None, threshold: str | None, direction: Way | None, **options: Any
-) -> "Fit":
+def to_fit(
+    source: Source, threshold: str | None, settings: dict[str, Any], needs_threshold: bool = True
+) -> "LargeFleet":
+    """The files, with the columns that these arguments of `fit` need."""
+    return opened(
+        source, threshold, needs_threshold, settings["anomalies"], covariates=settings["covariates"]
+    )
+
+
+def fitted(fleet: "Fleet", threshold: str | None, settings: dict[str, Any]) -> "Fit":
     from ...workflows.selection.fit import fit
 
     with progress() as report:
-        return fit(
-            fleet, kind or "auto", threshold=threshold, direction=direction, progress=report, **options
-        )
+        return fit(fleet, threshold=threshold, progress=report, **settings)

@@ -31,6 +31,7 @@ AsOf = Annotated[str | None, typer.Option(metavar="WHEN", help="Count every life
 @reads_data
 def predict(
     source: Source,
+    fitting: options.Fitting,
     threshold: options.Threshold = None,
     measure: Measures = None,
     failure: options.Failure = "first-passage",
@@ -40,16 +41,8 @@ def predict(
     at: options.At = None,
     quantiles: options.Quantiles = None,
     cost_ratio: options.CostRatio = None,
-    out: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Write a .csv, .parquet or .json file.")
-    ] = None,
+    out: options.TableFile = None,
     model: ModelFile = None,
-    kind: options.Kind = None,
-    direction: options.Direction = None,
-    covariate: options.Covariates = None,
-    law: options.Laws = None,
-    anomalies: options.Anomalies = True,
-    season: options.Season = "auto",
     state: Annotated[
         Path | None,
         typer.Option(metavar="FILE", help="Carry each unit's past in this Parquet file. Needs --model."),
@@ -89,18 +82,14 @@ def predict(
     check_table_path(out)
     refuse_overwrite(out, [*source.paths, model, state])
     refuse_overwrite(state, [*source.paths, model])
-    stresses = covariate, law, at
 
     if history and model is None:
         from ...workflows.selection.history import refitted_history
 
-        fitting = {"kind": kind, "direction": direction, "anomalies": anomalies, "season": season}
-        fitting |= options.stresses(source, *stresses)
-        fleet = options.read(
-            options.opened(source, threshold, True, anomalies, covariates=fitting["covariates"])
-        )
+        settings = fitting.arguments(source, at)
+        fleet = options.read(options.to_fit(source, threshold, settings))
         with progress() as report:
-            table, notes = refitted_history(fleet, threshold, fitting, question._replace(progress=report))
+            table, notes = refitted_history(fleet, threshold, settings, question._replace(progress=report))
         say(notes)
         return write_table(table, out)
 
@@ -109,20 +98,21 @@ def predict(
     fleet: Any = None
     read = None
     if model is not None and state is not None:
-        fitted, limits, read = daily_reader(
-            source, threshold, measure, model, kind, stresses, anomalies, season
-        )
+        fitted, limits, read = daily_reader(source, threshold, measure, model, fitting)
     elif measure:
-        fitting = {"direction": direction, "anomalies": anomalies, "season": season}
-        fitting |= options.stresses(source, *stresses)
-        fitted, (fleet, limits) = models_and_measures(source, measure, model, kind, as_of, **fitting)
+        fitted, (fleet, limits) = models_and_measures(source, measure, model, fitting, at, as_of)
     else:
-        fitted, fleet, _ = model_and_fleet(
-            source, threshold, model, kind, direction, stresses, as_of, anomalies, season, True
-        )
+        fitted, fleet, _ = model_and_fleet(source, threshold, model, fitting, at, as_of, in_batches=True)
     with Spool() as spool:
         with progress() as report:
-            job = Job(fitted, limits, direction, anomalies, history, question._replace(progress=report))
+            job = Job(
+                fitted,
+                limits,
+                fitting.direction,
+                fitting.anomalies,
+                history,
+                question._replace(progress=report),
+            )
             if isinstance(fleet, LargeFleet):
                 parts, notes, time_unit = fleet.map(
                     job.settled(fleet).score_batch, spool, report, fitted.time_unit

@@ -6,7 +6,7 @@
 import functools
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields, is_dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Concatenate, TypeVar
 
@@ -114,12 +114,22 @@ def _conditions(pairs: list[str]) -> dict[str, list[str]]:
 
 
 def reads_data(command: Callable[Concatenate[Source, ...], Result]) -> Callable[..., Result]:
-    """Swaps a command's first parameter, a `Source`, for the DATA argument and the reader's flags."""
+    """Swaps a command's first parameter, a `Source`, for the DATA argument and the reader's flags.
+
+    A parameter whose type is a dataclass is likewise swapped for a flag for each of its fields.
+    """
     signature = inspect.signature(command, eval_str=True)
+    own = dict(list(signature.parameters.items())[1:])
+    groups: dict[str, Any] = {
+        name: one.annotation for name, one in own.items() if is_dataclass(one.annotation)
+    }
+    for name, group in groups.items():
+        del own[name]
+        own |= inspect.signature(group).parameters
     keyword = inspect.Parameter.KEYWORD_ONLY
     parameters = [
         inspect.Parameter("data", keyword, annotation=_DATA),
-        *(own.replace(kind=keyword) for own in list(signature.parameters.values())[1:]),
+        *(one.replace(kind=keyword) for one in own.values()),
         *(inspect.Parameter(_PREFIX + n, keyword, default=None, annotation=a) for n, a in _FLAGS.items()),
     ]
 
@@ -134,6 +144,8 @@ def reads_data(command: Callable[Concatenate[Source, ...], Result]) -> Callable[
             given["seek_failures"] = False
         if "where" in given:
             given["where"] = _conditions(given["where"])
+        for name, group in groups.items():
+            arguments[name] = group(**{one.name: arguments.pop(one.name) for one in fields(group)})
         return command(Source(tuple(data), given), **arguments)
 
     vars(with_source)["__signature__"] = signature.replace(parameters=parameters)

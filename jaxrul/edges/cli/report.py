@@ -18,6 +18,7 @@ _page = options.panel("The page")
 @reads_data
 def report(
     source: Source,
+    fitting: options.Fitting,
     threshold: options.Threshold = None,
     measure: Measures = None,
     out: Annotated[Path, typer.Option(metavar="FILE", help="The .html file to write.")] = Path("report.html"),
@@ -33,12 +34,6 @@ def report(
     quantiles: options.Quantiles = None,
     cost_ratio: options.CostRatio = None,
     model: ModelFile = None,
-    kind: options.Kind = None,
-    direction: options.Direction = None,
-    covariate: options.Covariates = None,
-    law: options.Laws = None,
-    anomalies: options.Anomalies = True,
-    season: options.Season = "auto",
     backtest: Annotated[
         bool,
         _page(
@@ -64,14 +59,10 @@ def report(
     limits: Any = threshold
     if measure:
         refuse_with_measures(source, threshold=threshold, cost_ratio=cost_ratio)
-        fitting = {"direction": direction, "anomalies": anomalies, "season": season}
-        fitting |= options.stresses(source, covariate, law, at)
-        fitted, (fleet, limits) = models_and_measures(source, measure, model, kind, as_of, **fitting)
+        fitted, (fleet, limits) = models_and_measures(source, measure, model, fitting, at, as_of)
         result = None
     else:
-        fitted, fleet, result = model_and_fleet(
-            source, threshold, model, kind, direction, (covariate, law, at), as_of, anomalies, season
-        )
+        fitted, fleet, result = model_and_fleet(source, threshold, model, fitting, at, as_of)
     with progress() as shown:
         write(
             fleet,
@@ -80,14 +71,14 @@ def report(
             model=result or fitted,
             kind=result.kind if result else None,
             failure=failure,
-            direction=direction,
+            direction=fitting.direction,
             horizon=horizon,
             as_of=as_of,
             at=options.planned(at),
             cost_ratio=cost_ratio,
             **options.quantiles(quantiles),
-            anomalies=anomalies,
-            season=season,
+            anomalies=fitting.anomalies,
+            season=fitting.season,
             backtest=backtest,
             most_units=most_units,
             title=title,
