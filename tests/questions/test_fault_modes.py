@@ -34,7 +34,7 @@ def test_running_units_count_toward_the_further_cluster():
         random.uniform(0, 28, 2000),
     )
     found = censored_clusters(np.minimum(limits, reached), np.zeros(2000), limits <= reached)
-    assert_allclose(found, [10, 20, 0.6, 1], rtol=0.08)
+    assert_allclose(found[:4], [10, 20, 0.6, 1], rtol=0.08)
 
 
 def test_a_life_is_the_mixture_over_modes_given_that_the_unit_still_runs():

@@ -13,8 +13,17 @@ import numpy as np
 from ...kernels.processes import GROWTH_KINDS, PROCESSES, Process
 from ...kernels.processes.analogue import Precedents
 from ...kernels.processes.effects import LogLinear
+from ...kernels.processes.hazard import Hazard
 from ...kernels.processes.measurement import Condition, Sensors
-from ...kernels.processes.service import Dependence, Groups, LearntLimit, Season, ThresholdBound, UsualSteps
+from ...kernels.processes.service import (
+    Dependence,
+    FitSize,
+    Groups,
+    LearntLimit,
+    Season,
+    ThresholdBound,
+    UsualSteps,
+)
 from ...kernels.trends import Sum, Trend, built_in_trends, parts
 from ...workflows.errors import InputError
 from .writing import atomic_path
@@ -34,6 +43,8 @@ _PARTS = {  # Their field tells their type.
     "sensors": Sensors,
     "precedents": Precedents,
     "threshold_bound": ThresholdBound,
+    "hazard": Hazard,
+    "fit_size": FitSize,
 }
 _TYPES = {kind.__name__: kind for kind in (*PROCESSES, *_PARTS.values())} | built_in_trends()
 

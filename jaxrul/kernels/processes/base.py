@@ -21,8 +21,9 @@ from ..precision import spoiled_by_rounding
 from ..readings import Readings
 from ..tiles import over_units
 from .effects import LogLinear
+from .hazard import Hazard
 from .measurement import Condition, Sensors
-from .service import Dependence, Groups, LearntLimit, Season, ThresholdBound, UsualSteps
+from .service import Dependence, FitSize, Groups, LearntLimit, Season, ThresholdBound, UsualSteps
 
 
 class Process(Checked):
@@ -42,6 +43,8 @@ class Process(Checked):
         sensors: Any = dataclasses.field(init=False)
         threshold_bound: Any = dataclasses.field(init=False)
         columns: Any = dataclasses.field(init=False)
+        hazard: Any = dataclasses.field(init=False)
+        fit_size: Any = dataclasses.field(init=False)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -193,6 +196,8 @@ class SingleProcess(Process):
     sensors: Sensors | None = eqx.field(default=None, metadata={"since": 4})
     threshold_bound: ThresholdBound | None = eqx.field(default=None, metadata={"since": 5})
     columns: str | None = eqx.field(static=True, default=None, metadata={"since": 5})
+    hazard: Hazard | None = eqx.field(default=None, metadata={"since": 5})
+    fit_size: FitSize | None = eqx.field(default=None, metadata={"since": 5})
 
     def __check_init__(self) -> None:
         direction_sign(self.direction)
@@ -214,6 +219,8 @@ def bare(model: Process) -> Any:
         "basis",
         "threshold_bound",
         "columns",
+        "hazard",
+        "fit_size",
     )
     return model.replace(**dict.fromkeys(learnt), dependence=None, groups=None, condition=None, sensors=None)
 

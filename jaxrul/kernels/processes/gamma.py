@@ -78,7 +78,7 @@ class Gamma(GrowingProcess):
         diffusion: The standard deviation of the wear in one unit of time, at that rate.
         drift_cov: The variance of the rate between units.
         direction, time_unit, usual_steps, season, limit, exposure, basis: As for `Wiener`.
-        dependence, groups, condition, sensors, threshold_bound, columns: Likewise.
+        dependence, groups, condition, sensors, threshold_bound, columns, hazard, fit_size: Likewise.
     """
 
     kind = "gamma"

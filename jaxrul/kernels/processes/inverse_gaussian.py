@@ -40,7 +40,7 @@ class InverseGaussian(GrowingProcess):
         diffusion: The standard deviation of the wear in one unit of time, at that rate.
         drift_cov: The variance of the rate between units, to first order. Keep it below (drift/3)².
         direction, time_unit, usual_steps, season, limit, exposure, basis: As for `Wiener`.
-        dependence, groups, condition, sensors, threshold_bound, columns: Likewise.
+        dependence, groups, condition, sensors, threshold_bound, columns, hazard, fit_size: Likewise.
     """
 
     kind = "inverse-gaussian"

@@ -67,6 +67,8 @@ class Mixture(Process):
     sensors = _learnt("sensors")
     threshold_bound = _learnt("threshold_bound")
     columns = _learnt("columns")
+    hazard = _learnt("hazard")
+    fit_size = _learnt("fit_size")
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -166,6 +168,7 @@ def _warn_of_ignored(model: Process) -> None:
     parts = {
         "season": model.season,
         "condition": model.condition,
+        "hazard of sudden failure": model.hazard,
         "exposure to stress": model.exposure,
         "covariates": model.covariates or None,
     }
@@ -174,7 +177,7 @@ def _warn_of_ignored(model: Process) -> None:
         warnings.warn(
             f"This kernel ignores the model's {ignored[0]}, so its answers are not those of predict. "
             "jaxrul.Scorer takes all that a fit learnt. To do without, use model.at(covariates), or "
-            "model.replace(season=None, exposure=None, condition=None).",
+            "model.replace(season=None, exposure=None, condition=None, hazard=None).",
             stacklevel=4,
         )
 

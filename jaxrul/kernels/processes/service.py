@@ -103,6 +103,12 @@ class ThresholdBound(Checked):
     factor: Numbers = measured("0 for a level, and 1 for an amount of wear")
 
 
+class FitSize(Checked):
+    """How much the fit had to learn from."""
+
+    lives: Numbers = measured("The number of lives, whole or not", "positive")
+
+
 class Dependence(Checked):
     """How the parts of a system wear together."""
 

@@ -73,6 +73,8 @@ class Wiener(SingleProcess):
         sensors: The health index whose values are the readings. Workflows work it out from a fleet's sensors.
         threshold_bound: For a member of `auto`, the furthest threshold that it was chosen for.
         columns: What the fit took its table's columns to mean, as JSON. Later batches are read likewise.
+        hazard: The rate of sudden failures, if `fit` saw any short of the limit. Only `Scorer` applies it.
+        fit_size: How many lives were fitted, by which `demand` knows the error that all units share.
     """
 
     drift: Numbers = Parameter(

@@ -21,6 +21,7 @@ from ..life.mixture import mixture_life
 from ..life.passage import Passage
 from ..life.quick import quick_table
 from ..life.restated import restated_life
+from ..life.sudden import sudden_life
 from ..life.table import TableLife
 from ..trends import Linear
 from .members import SHARED_MEMBERS, Grouping
@@ -204,6 +205,10 @@ def forecast(
         life = pick(sides[0].groups[0][0], slice(None), 0)
     else:
         life = mixture_life(sides[0].groups)
+    if outlooks[0].sudden is not None:
+        paths = stack([outlook.sudden for outlook in outlooks])
+        rates = xp.sum(shares[..., None] * paths.rates, axis=0)
+        life = sudden_life(life, outlooks[0].sudden._replace(rates=rates))
     life = restated_life(life, present.wait, present.acceleration, np.asarray(running))
     # Knowing that a unit still runs magnifies a table's error, the more the likelier it was not to.
     if route.quick:

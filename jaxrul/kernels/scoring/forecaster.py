@@ -9,7 +9,9 @@ import numpy as np
 from ..arrays import kernel, parameter
 from ..life.base import Life
 from ..life.replacement import RISKS, cheapest_wait
+from ..life.sudden import sudden_chance
 from ..processes.effects import LogLinear
+from ..processes.hazard import Hazard
 from ..processes.measurement import Condition
 from ..processes.service import LearntLimit
 from ..tiles import in_tiles
@@ -36,6 +38,7 @@ class Forecaster(NamedTuple):
     grouping: Grouping
     covariates: tuple[str, ...]
     exposure: LogLinear | None
+    hazard: Hazard | None
     condition: Condition | None
     learnt_limit: LearntLimit | None
     sign: Any
@@ -66,7 +69,9 @@ class Forecaster(NamedTuple):
         def outlook(mode: Limits, branch: Hypothesis) -> Outlook:
             question = Question(mode, self.sign, planned, now)
             ensemble = self.grouping.ensemble
-            return look_ahead(ensemble, self.exposure, clock, branch, question, self.route.last_exit)
+            return look_ahead(
+                ensemble, self.exposure, self.hazard, clock, branch, question, self.route.last_exit
+            )
 
         modes = fault_modes(limits, self.learnt_limit)
         needed = (branches.weight > 0).any(axis=1)
@@ -119,6 +124,8 @@ class Forecaster(NamedTuple):
             ahead = xp.asarray(found.p_ahead)
             failed = xp.asarray(life.p_failed)
             scores = scores._replace(p_upper=xp.where(self.sign > 0, ahead, 1 - ahead) + 0 * failed)
+        if self.hazard is not None and asked:
+            scores = scores._replace(p_sudden=sudden_chance(life))
         if self.cost_ratio is not None:
             ratio = self.cost_ratio.astype(quantiles.dtype)
             wait = cheapest_wait(quantiles[:, asked:], life.p_failed, present.age, ratio)
@@ -146,4 +153,5 @@ def answer_at_once(
     # Only quick tables gain from tiles. Several hypotheses need a sort, which tiles cannot do.
     tables = forecaster.route.quick and needs_tables(forecaster.grouping, limits.spread is not None)
     units = state, now, limits, times
+    tables = tables and forecaster.hazard is None  # Nor is its search known to compile in them.
     return in_tiles(of_units, units) if tables and state.hypotheses.weight.shape[1] == 1 else of_units(units)

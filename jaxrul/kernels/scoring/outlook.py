@@ -9,7 +9,9 @@ from jaxtyping import Array
 
 from ..arrays import cast, guarded_divide, kernel
 from ..failure import FailureRule
+from ..life.sudden import HazardPath
 from ..processes.effects import LogLinear
+from ..processes.hazard import Hazard
 from .hypotheses import select
 from .limits import Limits
 from .members import Ensemble
@@ -44,6 +46,7 @@ class Outlook(NamedTuple):
 
     components: tuple[tuple[Any, ...], ...]  # For each limit and group: a `FuturePath`, or else a `Life`.
     present: Present
+    sudden: HazardPath | None  # In exposure since the last reading.
 
 
 def branches_of(state: ScorerState) -> Hypothesis:
@@ -112,14 +115,15 @@ def _blurred(member: Any, state: Any, limits: Limits) -> Any:
 def look_ahead(
     ensemble: Ensemble,
     exposure: LogLinear | None,
+    hazard: Hazard | None,
     clock: Clock,
     branch: Hypothesis,
     question: Question,
     last_exit: bool,
 ) -> Outlook:
     """The outlook under one hypothesis for each unit, whose members are stacked as the ensemble's are."""
-    ensemble, exposure, clock, branch, question = cast(
-        (ensemble, exposure, clock, branch, question), jnp.asarray(clock.time).dtype
+    ensemble, exposure, hazard, clock, branch, question = cast(
+        (ensemble, exposure, hazard, clock, branch, question), jnp.asarray(clock.time).dtype
     )
     limits = question.limits
     sign = question.sign
@@ -157,7 +161,14 @@ def look_ahead(
     level, rate = _level_and_rate(ensemble, states, wait)
     age = select(jnp.isnan(clock.time), clock.time, now - branch.events.birth)
     present = Present(age, level, rate * acceleration, limits.level, wait, acceleration)
-    return Outlook(tuple(zip(*map(each, ensemble.groups, states), strict=True)), present)
+    sudden = None
+    if hazard is not None:
+        # It starts now, since a sudden failure before then would have been recorded.
+        waits = wait[:, None] + hazard.waits
+        levels = jax.vmap(lambda waits: _level_and_rate(ensemble, states, waits)[0], 1, 1)(waits)
+        ages = (jnp.nan_to_num(clock.exposure) - branch.birth_exposure)[:, None] + waits
+        sudden = HazardPath(waits, hazard.at(jnp, ages, levels))
+    return Outlook(tuple(zip(*map(each, ensemble.groups, states), strict=True)), present, sudden)
 
 
 def _level_and_rate(ensemble: Ensemble, states: Any, wait: Array) -> tuple[Array, Array]:

@@ -271,6 +271,7 @@ class Scorer(eqx.Module):
             grouping=grouped(self.model, shared, True),
             covariates=self.model.covariates,
             exposure=self.model.exposure,
+            hazard=self.model.hazard,
             condition=self.model.condition,
             learnt_limit=self.model.limit if learnt else None,
             sign=self._sign,

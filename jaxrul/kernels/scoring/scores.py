@@ -26,6 +26,7 @@ class Scores(NamedTuple):
         p_horizon: The probability of failure within the horizon, with a last axis for several. Else None.
         p_upper: With a band, the probability that it leaves by the upper limit. Else None.
         replace_in: With a cost ratio, the cheapest wait until replacement. Else None.
+        p_sudden: With a hazard and quantiles, the probability of a sudden failure before wear-out. Else None.
     """
 
     level: Float[Array, " unit"]
@@ -38,6 +39,7 @@ class Scores(NamedTuple):
     p_horizon: Float[Array, "unit ..."] | None = None
     p_upper: Float[Array, " unit"] | None = None
     replace_in: Float[Array, " unit"] | None = None
+    p_sudden: Float[Array, " unit"] | None = None
 
 
 def _register(kind: type) -> None:

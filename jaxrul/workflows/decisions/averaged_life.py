@@ -29,6 +29,7 @@ from ..scoring.histories import read_histories
 from ..selection.fit import fit
 from ..selection.learnt_limit import LIMIT_NOTES
 from ..selection.wear import direction_notes, learns_limit, recorded_lives
+from .jackknife import named_kind
 from .posterior_lives import Limit, new_level, posterior_lives
 from .question import LEAST_UNITS, TOO_FEW, TWO_READINGS, LifeEstimate, LifeQuestion, one_threshold
 
@@ -47,9 +48,13 @@ def followed_units(
     if asked.names and season not in ("auto", "none"):
         raise InputError("A season cannot be fitted together with exposure to stress.")
     lives, direction, notes = _sound_lives(fleet, asked, "none" if asked.names else season)
-    if learns_limit(fleet, asked.threshold):
+    failed = recorded_lives(fleet, None).failed
+    failures = 0 if failed is None else np.count_nonzero(~np.isnan(failed))
+    learnt = None
+    if failures or learns_limit(fleet, asked.threshold):
         learnt = fit(
             fleet,
+            threshold=asked.threshold,
             direction=direction,
             covariates=asked.names,
             laws=asked.laws,
@@ -58,8 +63,10 @@ def followed_units(
             season=season,
             progress=asked.progress,
         )
+    if learnt is not None and learnt.model.hazard is not None:  # The posterior is of wear-out alone.
+        return named_kind(fleet, "auto", asked, {"start": start, "season": season})
+    if learnt is not None and learnt.model.limit is not None:
         found = learnt.model.limit
-        failures = np.count_nonzero(~np.isnan(np.asarray(recorded_lives(fleet, None).failed)))
         limit = Limit(
             (float(found.level),), spread=float(found.spread), error=float(found.spread) / failures**0.5
         )

@@ -20,6 +20,7 @@ class Clusters(NamedTuple):
     high: float
     p_high: float
     sd: float
+    gain: float  # In log-likelihood, over one normal.
 
 
 def _standardised(levels: Floats, variances: Floats, failed: Mask) -> tuple[Floats, Floats, float, float]:
@@ -78,4 +79,36 @@ def censored_clusters(levels: Floats, variances: Floats, failed: Mask) -> Cluste
     apart = high - low > 2 * np.sqrt(sd**2 + variances[failed].mean())
     if min(in_high, count - in_high) < _LEAST_IN_CLUSTER or not apart or 2 * gain < 3 * np.log(count):
         return None
-    return Clusters(centre + size * low, centre + size * high, float(expit(odds)), size * abs(sd))
+    return Clusters(centre + size * low, centre + size * high, float(expit(odds)), size * abs(sd), gain)
+
+
+def short_of_limit(levels: Floats, variances: Floats, start: float) -> Mask:
+    """Which of these levels at failure are of sudden failures, which fall evenly from the start to the limit.
+
+    None are, unless a normal with such a part beats both one normal and two by more than BIC asks.
+    """
+    from scipy.special import log_expit
+
+    failed = np.ones(len(levels), bool)
+    if len(levels) < 2 * _LEAST_IN_CLUSTER:
+        return ~failed
+    clusters = censored_clusters(levels, variances, failed)
+    levels, variances, centre, size = _standardised(levels, variances, failed)
+    data = (levels, variances, failed)
+    # On the scale of `_log_likelihoods`, which leaves out the normal's constant.
+    even = np.log(2 * np.pi) / 2 - np.log(levels.max() - min((start - centre) / size, levels.min()))
+
+    def parts(theta: Floats) -> tuple[Floats, Floats]:
+        mean, sd, odds = theta
+        sudden = np.where(levels < mean, log_expit(odds) + even, -np.inf)
+        return log_expit(-odds) + _log_likelihoods(*data, mean, sd), sudden
+
+    found = _minimised(
+        lambda theta: -np.logaddexp(*parts(theta)).mean(), [np.quantile(levels, 0.75), 0.2, -1]
+    )
+    wear, sudden = parts(found)
+    gain = np.logaddexp(wear, sudden).sum() - _log_likelihoods(*data, *censored_normal(*data)).sum()
+    price = np.log(len(levels)) / 2  # Of a parameter.
+    short = sudden > wear
+    wins = gain > 3 * price and gain + price > (clusters.gain if clusters else 0.0)
+    return short & (wins and np.sum(~short) >= _LEAST_IN_CLUSTER)

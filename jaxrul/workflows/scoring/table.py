@@ -77,6 +77,9 @@ def table_of(
         columns["p_horizon"] = scores.p_horizon.ravel()
     elif scores.p_horizon is not None:
         later |= dict(zip(map(horizon_name, question.horizon), scores.p_horizon.T, strict=True))
+    if scores.p_sudden is not None and unscored is None:  # A system's row has its parts for causes.
+        sudden = np.where(np.isnan(known.failures), scores.p_sudden, np.nan)
+        later |= {"p_wear": 1 - sudden, "p_sudden": sudden}
     if units.origins is not None:
         columns["date"] = units.dates(now)
         columns |= {f"date_{name}": units.dates(now + life) for name, life in lives.items()}

@@ -14,7 +14,7 @@ from ..batching.chunks import chunk_size, map_units, take
 from ..data.fleet import Fleet
 from ..data.observed import ends
 from ..errors import InputError
-from ..fitting.failure_levels import censored_clusters, censored_normal
+from ..fitting.failure_levels import censored_clusters, censored_normal, short_of_limit
 from ..notes import Note
 from ..scoring.snapshot import Snapshot, snapshot_of
 from ..scoring.stresses import exposure_ages
@@ -86,13 +86,15 @@ def learn_limit(model: Process, fleet: Fleet, anomalies: bool) -> tuple[LearntLi
     failed = ~np.isnan(fleet.failed[usable])
     levels = sign * levels[usable]
     variances = variances[usable]
+    start = sign * np.nanmedian(ends(fleet, fleet.values)[0])
+    failed[failed] = ~short_of_limit(levels[failed], variances[failed], start)
     count = int(failed.sum())
     if count < 2:
         raise InputError(
             "The model cannot take the readings of the units that failed, so it learns no limit."
         )
     mean, sd = censored_normal(levels, variances, failed)
-    travel = mean - sign * np.nanmedian(ends(fleet, fleet.values)[0])
+    travel = mean - start
     if not travel > 0:
         raise InputError(
             f"Units failed at levels no further {model.direction} than those of new units, so these readings "

@@ -11,6 +11,7 @@ from ..errors import InputError
 from ..fitting.result import Fit
 from ..scoring.measures import check_names, measured_correlation
 from .fit import fit
+from .sudden import SUDDEN_NOTE
 
 
 @double_precision()
@@ -39,4 +40,12 @@ def fit_measures(
         time_unit = fits[name].model.time_unit
     models = {name: result.model for name, result in fits.items()}
     dependence = Dependence(measured_correlation(models, fleets, thresholds, options.get("anomalies", True)))
-    return {name: replace(one, model=one.model.replace(dependence=dependence)) for name, one in fits.items()}
+    # A failure that is short of one measure's limit is most often at another's, and so is not sudden.
+    return {
+        name: replace(
+            one,
+            model=one.model.replace(dependence=dependence, hazard=None),
+            notes=tuple(note for note in one.notes if getattr(note, "kind", None) != SUDDEN_NOTE),
+        )
+        for name, one in fits.items()
+    }

@@ -6,6 +6,7 @@ from dataclasses import replace
 from ...kernels.failure import Direction, direction_sign
 from ...kernels.processes import GROWTH_KINDS, Mixture, Process, members_of
 from ...kernels.processes.effects import LogLinear
+from ...kernels.processes.service import FitSize
 from ..batching.devices import Devices
 from ..data.fleet import Fleet
 from ..data.limits import is_band, is_share, thresholds_before_fit, thresholds_to_judge
@@ -27,6 +28,7 @@ from ..scoring.stresses import describe_effect, effect_of
 from .auto import fit_auto
 from .learnt_limit import check_failures, learn_limit
 from .options import FitOptions, covariate_names
+from .sudden import learn_hazard
 
 _EXPOSED = "Wear follows each unit's exposure to stress, whose effect a unit's interval takes as known."
 _OUTRUN = (
@@ -65,7 +67,8 @@ def fit_wear(fleet: Fleet, options: FitOptions) -> Fit:
     if learning:
         limit, notes = learn_limit(result.model, recorded, options.anomalies)
         result = extended(result, result.model.replace(limit=limit), notes)
-    return result
+    hazard, notes = learn_hazard(result.model, recorded, options.threshold, options.anomalies)
+    return extended(result, result.model.replace(hazard=hazard, fit_size=FitSize(result.n_units)), notes)
 
 
 def with_effects(model: Process, change: Callable[[LogLinear], LogLinear]) -> Process:
