@@ -144,8 +144,9 @@ def test_failures_ahead_end_at_the_expected_count(model, dated, ax):
 
 def test_calibration_is_the_distribution_of_the_pit(tested, ax):
     chances, shares = line(plots.calibration(tested, ax=ax), "model")
-    pit = tested.predictions["pit"].to_numpy()
-    np.testing.assert_allclose(shares, [np.mean(pit <= p) for p in chances])
+    pit = stats.CensoredData(tested.predictions["pit"].to_numpy(), right=tested.censored["pit"].to_numpy())
+    single = np.append(np.diff(chances) > 0, True)  # Of tied values, the last has the whole step.
+    np.testing.assert_allclose(shares[single], stats.ecdf(pit).cdf.evaluate(chances[single]), atol=1e-12)
 
 
 def test_an_infinite_forecast_stays_on_the_plot(tested, ax):

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import polars as pl
 import pytest
-from scipy import integrate
+from scipy import integrate, stats
 from typer.testing import CliRunner
 
 import jaxrul
@@ -114,3 +114,15 @@ def test_a_plot_without_matplotlib_is_refused_before_the_work(monkeypatch, tmp_p
     monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
     error = CliRunner().invoke(app, ["validate", "--plot", str(tmp_path / "plot.png")]).exception
     assert isinstance(error, jaxrul.InputError) and "jaxrul[plot]" in str(error)
+
+
+def test_the_plot_draws_each_density_over_its_histogram():
+    result = jaxrul.validate(MODEL, 5.0, horizon=50.0, n=30_000, steps=5)
+    top = jaxrul.plots.plot_validation(result).axes[0]
+    drift, variance = float(MODEL.drift), float(MODEL.diffusion) ** 2
+    law = stats.invgauss(variance / (5 * drift), scale=25 / variance)
+    time, density = top.lines[0].get_data()
+    heights, edges, _ = top.patches[0].get_data()
+    assert top.get_ylabel() == "density" and len(top.patches) == result.table["outcome"].n_unique()
+    assert np.abs(density - law.pdf(time))[time < edges[-1]].max() < 1e-3
+    assert np.abs(heights * np.diff(edges) - np.diff(law.cdf(edges))).max() < 2 * result.bound

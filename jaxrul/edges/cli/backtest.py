@@ -30,9 +30,12 @@ def backtest(
     ] = None,
     out: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", help="Write every forecast to a .csv, .parquet or .json file."),
+        typer.Option(
+            metavar="FILE", help="Write the forecasts of known lives to a .csv, .parquet or .json file."
+        ),
     ] = None,
     kind: options.Kind = None,
+    failure: options.Failure = "first-passage",
     direction: options.Direction = None,
     covariate: options.Covariates = None,
     law: options.Laws = None,
@@ -67,6 +70,7 @@ def backtest(
         limits = threshold
     settings |= {
         "direction": direction,
+        "failure": failure,
         "folds": folds,
         "most_units": most_units,
         "young": young,

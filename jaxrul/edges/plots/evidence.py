@@ -9,6 +9,7 @@ from scipy import special
 from ...workflows.errors import InputError
 from ...workflows.evaluation.backtest import Backtest
 from ...workflows.evaluation.residuals import FitCheck
+from ...workflows.evaluation.scores import kaplan_meier
 from .axes import BLUE, GREY, INK, LEGEND, PALE, axis
 
 if TYPE_CHECKING:
@@ -32,7 +33,8 @@ def calibration(backtest: Backtest, *, ax: "Axes | None" = None) -> "Axes":
 
     Honest forecasts follow the diagonal. Above it, units fail sooner than forecast; a curve flatter than
     it has intervals that are too narrow. The band is where chance alone leaves 90 % of curves at each
-    point. It counts each unit once, since forecasts of one unit err together.
+    point. It counts each unit once, since forecasts of one unit err together. A unit that is still running
+    is censored, as in a Kaplan-Meier curve.
 
     Args:
         backtest: From `backtest`.
@@ -50,13 +52,13 @@ def calibration(backtest: Backtest, *, ax: "Axes | None" = None) -> "Axes":
     low, high = (binom.ppf(p, units, grid) / units for p in (0.05, 0.95))
     ax.fill_between(grid, low, high, color=PALE, linewidth=0, label="within chance")
     ax.plot([0, 1], [0, 1], ":", color=INK, linewidth=0.9)
-    for rows, label, colour, width in (
-        (backtest.baseline, "age only", GREY, 1.1),
-        (backtest.predictions, "model", BLUE, 1.9),
+    for rows, censored, label, colour, width in (
+        (backtest.baseline, backtest.baseline_censored, "age only", GREY, 1.1),
+        (backtest.predictions, backtest.censored, "model", BLUE, 1.9),
     ):
-        pit = np.sort(rows["pit"].drop_nulls().to_numpy())
-        shares = np.arange(len(pit) + 1) / max(len(pit), 1)
-        ax.step([0, *pit, 1], [*shares, shares[-1]], where="post", color=colour, linewidth=width, label=label)
+        pit = pl.concat([rows["pit"], censored["pit"]]).drop_nulls().to_numpy()
+        pit, lasting = kaplan_meier(pit, np.arange(len(pit)) < rows["pit"].count())
+        ax.step([0, *pit], [0, *(1 - lasting)], where="post", color=colour, linewidth=width, label=label)
     ax.set(
         xlim=(-0.01, 1.01),
         ylim=(-0.01, 1.01),

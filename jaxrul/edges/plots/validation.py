@@ -1,4 +1,4 @@
-"""A validation as a picture: each case's CDFs, above their gaps and the bound."""
+"""A validation as a picture: each case's densities over histograms, its CDFs, and their gaps."""
 
 import os
 from pathlib import Path
@@ -11,18 +11,22 @@ from ...workflows.errors import InputError
 from ..files.writing import atomic_path
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
     from ...workflows.evaluation.validation import Validation
 
 _SUFFIXES = (".png", ".svg", ".pdf")
 _COLUMNS = 5
+_BINS = 40
+_SHOWN = 0.95  # The share of the finite lives that a histogram spans.
 _COLOURS = {
     "first-passage": "#0072B2",
     "last-exit": "#D55E00",
     "last-crossing": "#009E73",
     "exit-delay": "#CC79A7",
 }
+_STYLES = {"convolution": "--", "yours": "--"}
 _WIDTHS = {"last-exit": 3.5}  # It often lies exactly under the last crossing.
 
 
@@ -50,25 +54,28 @@ def save_validation_plot(validation: "Validation", path: str | os.PathLike[str])
 
 
 def plot_validation(validation: "Validation") -> "Figure":
-    """Formulas as lines and simulation as dots; beneath them, simulation less formula within the bound.
+    """Formulas as lines: densities over simulated histograms, CDFs over dots, and the gaps within the bound.
 
     Args:
         validation: From `validate`.
 
     Returns:
-        A new figure, with two panels for each case.
+        A new figure, with three panels for each case.
     """
     cases = validation.curves.partition_by("case", maintain_order=True)
     columns = min(len(cases), _COLUMNS)
     rows = -(-len(cases) // columns)
-    figure = blank_figure(figsize=(max(3.3 * columns, 8.0), 4.0 * rows + 1.0), layout="constrained")
-    axes = figure.subplots(2 * rows, columns, squeeze=False, height_ratios=[2, 1] * rows)
+    figure = blank_figure(figsize=(max(3.3 * columns, 8.0), 6.0 * rows + 1.0), layout="constrained")
+    axes = figure.subplots(3 * rows, columns, squeeze=False, height_ratios=[2, 2, 1] * rows)
     for index, curves in enumerate(cases):
         row, column = divmod(index, columns)
-        above = axes[2 * row, column]
-        below = axes[2 * row + 1, column]
-        _draw_case(above, below, curves, validation.table.filter(pl.col("case") == curves["case"][0]))
+        top, above, below = axes[3 * row : 3 * row + 3, column]
+        table = validation.table.filter(pl.col("case") == curves["case"][0])
+        top.set_title(table["case"][0] + ("" if table["passed"].all() else " (failed)"), fontsize=10)
+        _draw_densities(top, curves.filter(pl.col("time").is_finite(), pl.col("steps") == pl.max("steps")))
+        _draw_case(above, below, curves, table)
         if column == 0:
+            top.set_ylabel("density")
             above.set_ylabel("CDF")
             below.set_ylabel("simulated − formula")
     entries = {
@@ -79,13 +86,34 @@ def plot_validation(validation: "Validation") -> "Figure":
     return figure
 
 
-def _draw_case(above: Any, below: Any, curves: pl.DataFrame, table: pl.DataFrame) -> None:
+def _draw_densities(ax: "Axes", curves: pl.DataFrame) -> None:
+    """The slope of each formula's CDF, over the share of simulated lives in each bin for its width."""
+    outcomes = curves.unique(["outcome", "time"], maintain_order=True).partition_by("outcome")
+    risen = pl.col("simulated") - pl.first("simulated")
+    end = max(one.filter(risen >= _SHOWN * risen.last())["time"][0] for one in outcomes)
+    if not end:  # Every life is 0 or infinite.
+        return
+    edges = np.linspace(0.0, end, _BINS + 1)
+    tallest = 0.0
+    for one in outcomes:
+        heights = np.diff(np.interp(edges, one["time"], one["simulated"])) / np.diff(edges)
+        ax.stairs(heights, edges, fill=True, color=_COLOURS[one["outcome"][0]], alpha=0.25)
+        if one["outcome"][0] != "exit-delay":  # Its density is infinite at 0, and would dwarf the rest.
+            tallest = max(tallest, heights.max())
+    for (outcome, formula), curve in curves.group_by("outcome", "formula", maintain_order=True):
+        time, cdf = curve.select("time", "expected").to_numpy().T
+        style = {"linestyle": _STYLES.get(formula, "-"), "linewidth": _WIDTHS.get(outcome, 1.2)}
+        ax.plot((time[1:] + time[:-1]) / 2, np.diff(cdf) / np.diff(time), color=_COLOURS[outcome], **style)
+    ax.set(xlim=(0, end), ylim=(0, 1.2 * tallest or None))
+
+
+def _draw_case(above: "Axes", below: "Axes", curves: pl.DataFrame, table: pl.DataFrame) -> None:
     curves = curves.filter(pl.col("time").is_finite() & (pl.col("time") > 0))
     spans = []
     for (outcome, formula, _), curve in curves.group_by("outcome", "formula", "steps", maintain_order=True):
         time, found, expected = (curve[name].to_numpy() for name in ("time", "simulated", "expected"))
         colour = _COLOURS[outcome]
-        style = "--" if formula in ("convolution", "yours") else "-"
+        style = _STYLES.get(formula, "-")
         label = outcome if style == "-" else None
         width = _WIDTHS.get(outcome, 1.2)
         above.plot(time, expected, style, color=colour, linewidth=width, label=label)
@@ -103,6 +131,5 @@ def _draw_case(above: Any, below: Any, curves: pl.DataFrame, table: pl.DataFrame
         above.set_xlim(min(spans) / 1.1, max(spans) * 1.1)
     above.set_ylim(-0.03, 1.03)
     above.tick_params(which="both", labelbottom=False)
-    above.set_title(table["case"][0] + ("" if table["passed"].all() else " (failed)"), fontsize=10)
     below.set_xlabel("life")
     below.ticklabel_format(axis="y", style="sci", scilimits=(-2, 2))

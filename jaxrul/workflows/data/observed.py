@@ -74,11 +74,11 @@ def first_reading_past(fleet: Fleet, thresholds: Floats, sign: int, interpolate:
     )
 
 
-def _last_exit_rows(fleet: Fleet, thresholds: Floats, sign: int) -> Indices:
-    """The reading from which each unit stays at or past the threshold, or −1."""
+def last_exit(fleet: Fleet, thresholds: Floats, sign: int, interpolate: bool = False) -> Floats:
+    """The age from which each unit's readings stay at or past the threshold, or NaN."""
     short = np.append(-1, np.flatnonzero(~_past(fleet, thresholds, sign)))
     rows = np.maximum(short[np.searchsorted(short, fleet.offsets[1:]) - 1] + 1, fleet.offsets[:-1])
-    return np.where(rows < fleet.offsets[1:], rows, -1)
+    return _ages(fleet, np.where(rows < fleet.offsets[1:], rows, -1), thresholds if interpolate else None)
 
 
 def observed_lives(
@@ -110,9 +110,7 @@ def observed_lives(
     columns = {
         "unit": fleet.units,
         "first_passage": first_reading_past(fleet, thresholds, sign, interpolate),
-        "last_exit": _ages(
-            fleet, _last_exit_rows(fleet, thresholds, sign), thresholds if interpolate else None
-        ),
+        "last_exit": last_exit(fleet, thresholds, sign, interpolate),
     }
     return pl.DataFrame(columns, nan_to_null=True)
 
