@@ -15,6 +15,7 @@ from .paths import Outcomes, run_paths
 from .plan import Plan
 
 _LEAST_CHUNK = 16
+_PATHS_PER_COPY = 2**13
 
 
 def mesh_of(devices: Any) -> Mesh:
@@ -84,6 +85,20 @@ def shares_below(
     return _shares_below(plan, times, np.asarray(n, np.int32), _sizes(plan, n, mesh)[1], shape, mesh)
 
 
+def _count_below(edges: Float[Array, "unit edge"], values: Float[Array, "unit value"]) -> Array:
+    """How many of a unit's sorted edges are below each of its values. `searchsorted` takes twice as long."""
+    depth = edges.shape[1].bit_length()
+    padded = jnp.pad(edges, [(0, 0), (0, 2**depth - edges.shape[1])], constant_values=jnp.inf).ravel()
+    first = jax.lax.broadcasted_iota(jnp.int32, values.shape, 0) << depth
+
+    def halve(place: Array, stride: Array) -> tuple[Array, None]:
+        edge = padded.at[place + stride - 1].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return place + stride * (edge < values).astype(jnp.int32), None
+
+    strides = 2 ** np.arange(depth, dtype=np.int32)[::-1]
+    return jax.lax.scan(halve, first, strides, unroll=settings().static_steps)[0] - first
+
+
 @kernel
 def _shares_below(
     plan: Plan, times: Array, n: Any, chunk: int, shape: tuple[int, ...], mesh: Mesh
@@ -94,8 +109,10 @@ def _shares_below(
     times = jnp.broadcast_to(times, (count, *shape)).reshape(count, units).T
     capped = jnp.minimum(jnp.nan_to_num(times), jnp.finfo(times.dtype).max)
     edges = jnp.sort(capped, axis=-1)
-    place = jax.vmap(jnp.searchsorted)
     kinds = jax.tree.structure((Outcomes(0, 0, plan.horizon, plan.dwell), 0))  # pyright: ignore
+    size = units * kinds.num_leaves * (count + 2)
+    # A GPU's threads would queue to add to the same few bins, so neighbours have copies of their own.
+    copies = max(chunk // _PATHS_PER_COPY, 1)
 
     def work(device: Array, plan: Plan, edges: Array, n: Array) -> Array:
         share = -(-n // mesh.size)
@@ -103,20 +120,23 @@ def _shares_below(
         def add(index: Array, bins: Array) -> Array:
             within = index * chunk + jnp.arange(chunk, dtype=jnp.int32)
             new = run_paths(plan, _numbers(device * share + index * chunk, chunk))
-            lives = jnp.stack(jax.tree.leaves((new, delay_between(new.first_passage, new.last_exit))), axis=1)
-            # After the times' own bins come one for later lives and one for NaN.
-            slot = jnp.where(jnp.isnan(lives), count + 1, place(edges, lives))
-            wanted = (within < share) & (device * share + within < n)
-            slot += (count + 2) * jnp.arange(units * kinds.num_leaves, dtype=slot.dtype).reshape(units, -1, 1)
-            return bins.at[slot].add(wanted.astype(jnp.int32), mode="promise_in_bounds")
+            wanted = ((within < share) & (device * share + within < n)).astype(jnp.int32)
+            each_kind = jax.tree.leaves((new, delay_between(new.first_passage, new.last_exit)))
+            for kind, lives in enumerate(each_kind):
+                # After the times' own bins come one for later lives and one for NaN.
+                slot = jnp.where(jnp.isnan(lives), count + 1, _count_below(edges, lives))
+                slot += first_bins[:, kind, None] + size * (within % copies)
+                bins = bins.at[slot].add(wanted, mode="promise_in_bounds")
+            return bins
 
-        bins = jnp.zeros(units * kinds.num_leaves * (count + 2), jnp.int32)
-        return jax.lax.fori_loop(jnp.int32(0), -(-share // chunk), add, bins)[None]
+        first_bins = jnp.arange(0, size, count + 2, jnp.int32).reshape(units, -1)
+        bins = jax.lax.fori_loop(jnp.int32(0), -(-share // chunk), add, jnp.zeros(copies * size, jnp.int32))
+        return bins.reshape(copies, size)
 
     bins = jnp.sum(_on_devices(work, mesh, plan, edges, n), axis=0, dtype=jnp.int32).reshape(
         units, -1, count + 2
     )
-    below = jnp.take_along_axis(jnp.cumsum(bins, axis=-1), place(edges, capped)[:, None], axis=-1)
+    below = jnp.take_along_axis(jnp.cumsum(bins, axis=-1), _count_below(edges, capped)[:, None], axis=-1)
     cdf = jnp.where(
         (bins[..., -1:] > 0) | jnp.isnan(times)[:, None],
         jnp.nan,
