@@ -23,7 +23,7 @@ class Settings(NamedTuple):
         chunk_factor: The units in a workflow's chunk, as a multiple of those that fit a CPU's cache.
         readings_per_pass: The filter's steps that are unrolled into one pass over memory. Above 1, a
             gradient keeps only the state between passes, and works the rest out again.
-        quantiles_per_chunk: The searches that run together.
+        units_per_block: The units that go together, of the few that need costly work.
         newton_steps_per_check: The steps of a search between tests of whether all have ended.
         paths_per_chunk: The simulated paths in flight on one device, over all units.
         steps_per_pass: A path's steps that are unrolled into one pass over memory.
@@ -33,7 +33,7 @@ class Settings(NamedTuple):
     tiled: bool
     chunk_factor: int
     readings_per_pass: int
-    quantiles_per_chunk: int
+    units_per_block: int
     newton_steps_per_check: int
     paths_per_chunk: int
     steps_per_pass: int
@@ -44,7 +44,7 @@ CPU = Settings(
     tiled=True,
     chunk_factor=1,
     readings_per_pass=1,
-    quantiles_per_chunk=2**15,
+    units_per_block=2**9,
     newton_steps_per_check=1,
     paths_per_chunk=2**14,
     steps_per_pass=4,
@@ -54,7 +54,7 @@ GPU = Settings(
     tiled=False,
     chunk_factor=64,
     readings_per_pass=10,
-    quantiles_per_chunk=2**21,
+    units_per_block=2**14,
     newton_steps_per_check=4,
     paths_per_chunk=2**21,
     steps_per_pass=8,

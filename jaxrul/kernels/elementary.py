@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .backends import settings
+
 
 @jax.custom_jvp
 def divide(top: Array, bottom: Array) -> Array:
@@ -21,7 +23,9 @@ def log(x: Array) -> Array:
 
 @jax.custom_jvp
 def rsqrt(x: Array) -> Array:
-    return jax.lax.rsqrt(x)
+    # On a CPU without AVX-512, XLA's own in float64 keeps the whole loop around it from vectorising.
+    # XLA turns a division by a square root into the same.
+    return jnp.sqrt(1 / x) if x.dtype == jnp.float64 and settings().tiled else jax.lax.rsqrt(x)
 
 
 def _over(tangent: Array, x: Array) -> Array:

@@ -1,11 +1,11 @@
 """The closed CDF of a normal `Passage` whose start is surely below the threshold: Φ(z) + R."""
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from .. import special
 from ..arrays import is_double, tiny
+from ..elementary import rsqrt
 from .passage import Passage
 
 
@@ -52,7 +52,7 @@ class ClosedForm:
         """Where the error, which is at most the size of the two terms at time 0, is below rounding."""
         m = self.law.distance
         p = self.law.distance_var
-        inverse_sd = jax.lax.rsqrt(p + tiny(p))
+        inverse_sd = rsqrt(p + tiny(p))
         peak = jnp.exp(special.log_density(m * inverse_sd))
         error = peak * special.mills_ratio(special.magnitude(m * inverse_sd))
         error += jnp.abs(self._mirror(peak, self.intercept * inverse_sd))
@@ -63,7 +63,7 @@ class ClosedForm:
         mu = self.law.drift
         s = self.law.drift_var
         fixed = s <= tiny(s)
-        inverse_sd = jax.lax.rsqrt(jnp.where(fixed, 1.0, s))
+        inverse_sd = rsqrt(jnp.where(fixed, 1.0, s))
         _, survival, _ = self._split(mu * inverse_sd, self.slope * inverse_sd)
         return jnp.maximum(
             jnp.where(fixed, jnp.where(mu < 0, 1 - self.ratio * self.tilt, 0.0), survival), 0.0
@@ -83,7 +83,7 @@ class ClosedForm:
         """About the time at which the CDF is `below`. R is taken as a shift of z."""
         z = special.rough_deviate(jnp.minimum(below, 1 - below)) * jnp.where(below < 0.5, -1.0, 1.0)
         time = self._time_of(z)
-        w = (self.intercept + self.slope * time) * jax.lax.rsqrt(self.law.variance(time))
+        w = (self.intercept + self.slope * time) * rsqrt(self.law.variance(time))
         shift = self.ratio * w / (w * w + 1)
         return self._time_of(z - shift / jnp.maximum(1 - z * shift / 2, 0.5))
 
@@ -96,7 +96,7 @@ class ClosedForm:
         c = law.cross
         limit = 1e60 if is_double(time) else 1e12
         time = jnp.clip(time, 1 / limit, limit)
-        inverse_sd = jax.lax.rsqrt(law.variance(time))
+        inverse_sd = rsqrt(law.variance(time))
         cdf, survival, peak = self._split(
             (mu * time - m) * inverse_sd, (self.intercept + self.slope * time) * inverse_sd
         )

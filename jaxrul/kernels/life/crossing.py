@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from .. import special
 from ..arrays import frozen, kernel, leading
-from ..elementary import divide
+from ..elementary import divide, rsqrt
 from ..future import FuturePath
 from .nodes import lattices, place_nodes
 from .volterra import Path, passage_cdf
@@ -74,14 +74,14 @@ def _crossed_given_drift(
     def inverted(knot: tuple[Array, Array], cells: tuple[Array, Array]) -> tuple[Array, Array]:
         near = p + sigma2 * knot[0]
         far = p + sigma2 * cells[0]
-        sd = brownian_sd(cells[0], knot[0]) / jnp.sqrt(near) / jnp.sqrt(far)
+        sd = brownian_sd(cells[0], knot[0]) * rsqrt(near) * rsqrt(far)
         return divide(cells[1] - knot[1], far) - (start + knot[1]) * sd * sd, sd * size
 
     v = p + sigma2 * step
     slope = (v * speed / sigma2 - (start + rise)) / scale
     path = Path(
         -divide(start + rise[0], v[0]),
-        size / jnp.sqrt(v[0]),
+        size * rsqrt(v[0]),
         *inverted((step, rise), (step[0], rise[0])),
         slope,
     )
@@ -131,13 +131,13 @@ def crossed(ahead: FuturePath, at: Samples, backward: bool) -> Array:
     reach = jnp.sqrt(own if backward else ahead.diffusion_var * at.step)
     closeness = 1 / jnp.hypot(2 * jnp.maximum(speed, 0.0) * reach / ahead.diffusion_var, 1.2)
     shifted = sign * mean + reach * closeness
-    z = shifted / jnp.sqrt(variance)
+    z = shifted * rsqrt(variance)
 
     # A path that has crossed stays counted, so each knot takes the best one so far.
     index = leading(jnp.arange(len(z)), ahead.distance)
     best = jax.lax.cummax(jnp.where(frozen(z) >= jax.lax.cummax(frozen(z), axis=0), index, 0.0), axis=0)
     best = best.astype(jnp.int32)
-    priority = jnp.exp(special.log_density(z, ahead.dof)) * closeness * reach / jnp.sqrt(variance)
+    priority = jnp.exp(special.log_density(z, ahead.dof)) * closeness * reach * rsqrt(variance)
     priority += 0.1 * jnp.exp(special.log_density(z, ahead.dof)) * closeness
     grazing = sign * loading, z, own, priority
     z, shifted, own = (jnp.take_along_axis(column, best, axis=0) for column in (z, shifted, own))
@@ -147,7 +147,7 @@ def crossed(ahead: FuturePath, at: Samples, backward: bool) -> Array:
     def remainder(lattice: Array) -> Array:
         nodes = place_nodes(ahead, lattice, *grazing)
         moved = shifted[:, None] + sign * jnp.sum(loading[:, None] * nodes.offset, axis=-1)
-        control = special.cdf(moved / jnp.sqrt(own[:, None] * nodes.scale))
+        control = special.cdf(moved * rsqrt(own[:, None] * nodes.scale))
         exact = _crossed_given_drift(ahead, at, nodes.offset, nodes.scale, backward)
         return jnp.sum(nodes.weight * (exact - control), axis=1)
 

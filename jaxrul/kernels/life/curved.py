@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from .. import special
 from ..arrays import LOG_ZERO, frozen, guarded_log, is_double, kernel
+from ..elementary import rsqrt
 from ..future import FuturePath
 from ..trends import Elementary, Sum, parts
 from .base import Life
@@ -87,7 +88,7 @@ class CurvedLife(Life):
         held, penalty = self._overrun(time)
         held = held + jnp.zeros_like(self.last_time)
         mean, variance = self.ahead.marginal(held, self.ahead.growth(held))
-        z = mean / jnp.sqrt(variance)
+        z = mean * rsqrt(variance)
         # A tail may be small only because the mass at 0 or at infinity is large. Then it has no part to play.
         bounds = special.log_cdf(z, self.ahead.dof), special.log_cdf(-z, self.ahead.dof) - penalty
         ends = self.p_failed, self.p_never

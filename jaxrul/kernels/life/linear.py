@@ -1,35 +1,26 @@
 """Exact lives under a linear trend, with level and drift both uncertain."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any
 
 import equinox as eqx
 import jax
-import jax.export
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..arrays import checkpointed_cond, frozen, kernel, log_subtract
-from ..backends import settings
+from ..arrays import Tree, frozen, kernel, log_subtract
+from ..blocks import where_needed
 from .base import Life
 from .closed import ClosedForm
 from .passage import Passage
-from .roots import invert
-
-Tree = TypeVar("Tree")
+from .roots import newton
 
 
-def _prefer_closed(
-    law: Passage, closed: Array, formula: Callable[[], Tree], general: Callable[[], Tree]
-) -> Tree:
-    """Use the closed form for each unit that has one, and skip the quadrature when all do."""
-    if law.dof is not None:
-        return general()
-
-    def mixed() -> Tree:
-        return jax.tree.map(lambda exact, other: jnp.where(closed, exact, other), formula(), general())
-
-    return checkpointed_cond(~jnp.all(closed), mixed, formula)
+def _patched(general: Callable[..., Tree], arguments: tuple[Any, ...], needed: Array, formula: Tree) -> Tree:
+    """The formula's results, and `general(*arguments)` where it is needed. All arrays broadcast together."""
+    needed = jnp.broadcast_to(needed, jax.tree.leaves(formula)[0].shape)
+    arguments = jax.tree.map(lambda leaf: jax.lax.broadcast_to_rank(leaf, needed.ndim), arguments)
+    return where_needed(lambda _, some: general(*some), None, arguments, needed, formula)
 
 
 def has_closed_form(law: Passage) -> Array:
@@ -94,16 +85,17 @@ class LinearLife(Life):
     def _outer_tail(self, x: Array) -> Array:
         return self.law.log_tail(x, jnp.where(x < 0, -jnp.ones_like(x), 1.0), self.width)
 
+    def _integrated_tails(self, time: Array) -> tuple[Array, Array]:
+        x = self._own_log_time(time)
+        outer = jnp.exp(self._outer_tail(x))
+        return jnp.where(x < 0, outer, self.mass - outer), jnp.where(x < 0, self.mass - outer, outer)
+
     def _tails(self, time: Array) -> tuple[Array, Array]:
-        def general() -> tuple[Array, Array]:
-            x = self._own_log_time(time)
-            outer = jnp.exp(self._outer_tail(x))
-            return jnp.where(x < 0, outer, self.mass - outer), jnp.where(x < 0, self.mass - outer, outer)
-
-        def formula() -> tuple[Array, Array]:
-            return self._closed_tails()(self._own_time(time))[:2]
-
-        tails = formula() if self.closed_only else _prefer_closed(self.law, self.closed, formula, general)
+        if self.law.dof is not None:
+            return self._ordered(*self._integrated_tails(time))
+        tails = self._closed_tails()(self._own_time(time))[:2]
+        if not self.closed_only:
+            tails = _patched(LinearLife._integrated_tails, (self, time), ~self.closed, tails)
         return self._ordered(*tails)
 
     def _log_tails(self, time: Array) -> tuple[Array, Array]:
@@ -134,40 +126,16 @@ class LinearLife(Life):
         return 1 / (own * self.unit) if self.inverted else own * self.unit
 
     def _solve(self, below: Array, above: Array) -> Array:
-        most = settings().quantiles_per_chunk
-        if jax.export.is_symbolic_dim(below.size) or below.size <= most:
-            return self._solve_together(below, above)
-        # In chunks, so that memory is bounded and a unit that needs quadrature holds up only its neighbours.
-        count = -(-below.size // most)
-        size = -(-below.size // count)
-        flat = jax.tree.map(jnp.ravel, self)
-        unit = jnp.arange(self.unit.size, dtype=jnp.int32).reshape(self.shape)
-        asked = [jnp.broadcast_to(one, below.shape).ravel() for one in (unit, below, above)]
-
-        def solve(index: Array, found: Array) -> Array:
-            def cut(array: Array) -> Array:
-                """The last chunk moves back, so that it ends with the array."""
-                return jax.lax.dynamic_slice_in_dim(array, index * size, size)
-
-            units, *masses = map(cut, asked)
-            own = jax.tree.map(cut if self.unit.size == below.size else lambda leaf: leaf[units], flat)
-            return jax.lax.dynamic_update_slice_in_dim(found, own._solve_together(*masses), index * size, 0)
-
-        return jax.lax.fori_loop(0, count, solve, jnp.zeros_like(asked[1])).reshape(below.shape)
-
-    def _solve_together(self, below: Array, above: Array) -> Array:
-        def formula() -> Array:
-            before, after = self._ordered(below, above)
+        """Newton's method on the closed form, and a safeguarded search for the few that it leaves."""
+        before, after = self._ordered(below, above)
+        own = jnp.ones_like(below)
+        solved = jnp.zeros(below.shape, bool)
+        if self.law.dof is None:
             start = ClosedForm(self.law).rough_quantile(before)
-            own = invert(self._closed_tails(), before, after, jnp.ones_like(below), self.width, start)
-            return 1 / (own * self.unit) if self.inverted else own * self.unit
-
-        def general() -> Array:
-            return Life._solve(self, below, above)
-
-        if self.closed_only:
-            return formula()
-        return general() if self.law.dof is not None else jax.lax.cond(jnp.all(self.closed), formula, general)
+            own, solved = newton(self._closed_tails(), before, after, start)
+            solved = solved if self.closed_only else solved & self.closed
+        time = 1 / (own * self.unit) if self.inverted else own * self.unit
+        return _patched(Life._solve, (self, below, above), (below > 0) & (above > 0) & ~solved, time)
 
     def _has_moment(self, order: int) -> Array:
         law = self.law.inverted() if self.inverted else self.law
@@ -194,26 +162,27 @@ class LinearLife(Life):
         return jnp.where(known, exact[0], mean), jnp.where(known, exact[1], variance)
 
 
+def _integrated_masses(law: Passage, width: Array, started: Array) -> tuple[Array, Array]:
+    """The mass of the density, and that at infinity. The smaller has the digits, and sets the other."""
+    mass, never = (jnp.minimum(jnp.exp(log), 1 - started) for log in (law.log_mass(width), law.log_never()))
+    less = mass < never
+    return jnp.where(less, mass, 1 - started - never), jnp.where(less, 1 - started - mass, never)
+
+
 @kernel
 def linear_life(law: Passage, last_exit: bool, closed_only: bool = False) -> LinearLife:
     """The life of a path with this law. `closed_only` compiles no quadrature: trust only `closed` units."""
     law, unit, width = (law.inverted() if last_exit else law).scaled()
     closed = has_closed_form(law)
     started = law.started()
-
-    def formula() -> tuple[Array, Array]:
+    if law.dof is None:
         never = jnp.where(_is_over(law), 0.0, ClosedForm(law).never())
-        return 1 - started - never, never
-
-    def general() -> tuple[Array, Array]:
-        # The smaller mass has the digits, and the other makes the total exactly 1.
-        mass, never = (
-            jnp.minimum(jnp.exp(log), 1 - started) for log in (law.log_mass(width), law.log_never())
-        )
-        less = mass < never
-        return jnp.where(less, mass, 1 - started - never), jnp.where(less, 1 - started - mass, never)
-
-    mass, never = formula() if closed_only else _prefer_closed(law, closed, formula, general)
+        masses = 1 - started - never, never
+        if not closed_only:
+            masses = _patched(_integrated_masses, (law, width, started), ~closed, masses)
+    else:
+        masses = _integrated_masses(law, width, started)
+    mass, never = masses
     started, never = (
         jnp.where(jnp.isnan(law.distance + law.drift), jnp.nan, part) for part in (started, never)
     )

@@ -105,9 +105,7 @@ class Passage(eqx.Module):
         """Where d is known, and elsewhere its mean over its scale."""
         known = self.distance_var <= 0
         bound = tiny(self.distance) ** -0.5
-        return known, jnp.clip(
-            self.distance / jnp.sqrt(jnp.where(known, 1.0, self.distance_var)), -bound, bound
-        )
+        return known, jnp.clip(self.distance * rsqrt(jnp.where(known, 1.0, self.distance_var)), -bound, bound)
 
     def started(self) -> Array:
         """P(d ≤ 0)."""

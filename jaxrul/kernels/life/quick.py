@@ -12,6 +12,7 @@ from jaxtyping import Array
 from .. import special
 from ..arrays import guarded_divide, kernel
 from ..bisection import bisect
+from ..elementary import rsqrt
 from ..future import FuturePath
 from ..vectorised import fast_expm1
 from .curved import KNOTS
@@ -24,7 +25,7 @@ _EDGE = 4.5  # The normal score at which the knots begin.
 
 def _score(ahead: FuturePath, time: Array) -> Array:
     mean, variance = ahead.marginal(time, ahead.growth(time))
-    return jnp.nan_to_num(normal_score(mean * jax.lax.rsqrt(variance), ahead.dof), nan=1e8)
+    return jnp.nan_to_num(normal_score(mean * rsqrt(variance), ahead.dof), nan=1e8)
 
 
 def _first_knot(ahead: FuturePath, unit: Array) -> Array:
@@ -51,7 +52,7 @@ def quick_table(ahead: FuturePath) -> tuple[TableLife, Array]:
         time = unit * jnp.exp(x)
         growth, slope = ahead.growth_and_slope(time)
         found = tangent_at(ahead, time, growth, slope, False)
-        density = jnp.exp(found.exponent) * jnp.maximum(found.factor, 0.0) * jax.lax.rsqrt(found.variance)
+        density = jnp.exp(found.exponent) * jnp.maximum(found.factor, 0.0) * rsqrt(found.variance)
         score = jnp.nan_to_num(normal_score(found.score, ahead.dof), nan=1e8)
         return jnp.nan_to_num(density), score, ahead.along(slope)
 
@@ -80,7 +81,7 @@ def quick_table(ahead: FuturePath) -> tuple[TableLife, Array]:
     # Paths that are short at the last knot have yet to cross, unless their drift is away from the threshold.
     last = unit * jnp.exp(knots[-1])
     growth = ahead.growth(last)
-    far = ahead.along(growth) * jax.lax.rsqrt(ahead.covariance(growth, growth) + 1e-300)
+    far = ahead.along(growth) * rsqrt(ahead.covariance(growth, growth) + 1e-300)
     short = special.cdf(-z)
     away = special.cdf(-normal_score(jnp.clip(far, -1e8, 1e8), ahead.dof))
     whole = jnp.maximum(jnp.clip(total, 1 - past - short, 1 - past), 0.0)

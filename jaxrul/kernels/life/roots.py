@@ -1,4 +1,4 @@
-"""Quantiles, as a batch of safeguarded Newton searches in log time."""
+"""Quantiles by Newton's method in log time: a few plain steps from a good start, or a safeguarded search."""
 
 from collections.abc import Callable
 
@@ -8,6 +8,7 @@ from jaxtyping import Array
 
 from ..arrays import epsilon, is_double, varying
 from ..backends import settings
+from ..elementary import rsqrt
 from ..special import rough_deviate
 from ..vectorised import fast_log
 
@@ -15,10 +16,36 @@ _MOST_STEPS = 200
 _LONGEST_STEP = 4.0  # In log time.
 _LONGEST_FACTOR = 55  # About as far.
 _NEWTON_STEPS = 12  # Before every other one bisects.
+_PLAIN_STEPS = 3
+
+Tails = Callable[[Array], tuple[Array, Array, Array]]
+
+
+def _is_close(gap: Array) -> Array:
+    """Whether a step from this relative error in a tail's mass is the last. That step squares it."""
+    return jnp.abs(gap) < (2e-5 if is_double(gap) else 1e-3)
+
+
+def newton(tails: Tails, below: Array, above: Array, start: Array) -> tuple[Array, Array]:
+    """As `invert`, by a fixed number of steps with no safeguard; and where those were enough."""
+    early = below < above
+    target = jnp.minimum(below, above)
+
+    def step(time: Array) -> tuple[Array, Array]:
+        before, after, density = tails(time)
+        excess = jnp.where(early, before - below, above - after)
+        return time * jnp.exp(-excess / density), excess
+
+    time = start
+    for _ in range(_PLAIN_STEPS - 1):
+        time = step(time)[0]
+    last, excess = step(time)
+    last = jnp.where(_is_close(excess / target), last, jnp.nan)
+    return last, (last > 0) & (last < jnp.inf)
 
 
 def invert(
-    tails: Callable[[Array], tuple[Array, Array, Array]],
+    tails: Tails,
     below: Array,
     above: Array,
     centre: Array,
@@ -52,7 +79,7 @@ def invert(
         mass = jnp.maximum(jnp.where(early, before, after), 0.0)
         gap = fast_log(mass / target)
         # The step is Newton's for √(−2 log mass), which is straighter still.
-        bend = 2 / (1 + jax.lax.rsqrt(jnp.maximum(1 - 2 * gap / depth, 0.1)))
+        bend = 2 / (1 + rsqrt(jnp.maximum(1 - 2 * gap / depth, 0.1)))
         step = jnp.where(early, -gap, gap) * bend * mass / density
         short = (gap < 0) == early
         new_low = jnp.where(short, time, low)
@@ -64,7 +91,7 @@ def invert(
             jnp.sqrt(new_low) * jnp.sqrt(new_high), time / _LONGEST_FACTOR, time * _LONGEST_FACTOR
         )
         halfway = jnp.where(jnp.isinf(new_high), time * _LONGEST_FACTOR, halfway)
-        close = jnp.abs(gap) < (2e-5 if is_double(time) else 1e-3)  # The last step squares the gap.
+        close = _is_close(gap)
         moved = jnp.where(trusted, newton, jnp.where(close, time, halfway))
         stuck = (
             ~(jnp.abs(moved - time) > 2 * eps * time) | jnp.isnan(gap) | (moved > limit) | (moved * limit < 1)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from .. import special
 from ..arrays import LOG_ZERO, gauss_legendre, guarded_log, kernel, leading
-from ..elementary import divide, log
+from ..elementary import divide, log, rsqrt
 from ..future import FuturePath
 from .passage import positive_part
 
@@ -20,7 +20,7 @@ def log_past(ahead: FuturePath, on_threshold: bool = True) -> Array:
     """The log probability that the level is past the threshold now."""
     variance = ahead.level_var + ahead.covariance(ahead.coupling, ahead.coupling)
     known = variance <= 0
-    z = jnp.clip(-ahead.distance / jnp.sqrt(jnp.where(known, 1.0, variance)), -1e8, 1e8)
+    z = jnp.clip(-ahead.distance * rsqrt(jnp.where(known, 1.0, variance)), -1e8, 1e8)
     past = ahead.distance <= 0 if on_threshold else ahead.distance < 0
     return jnp.where(known, jnp.where(past, jnp.zeros_like(z), LOG_ZERO), special.log_cdf(z, ahead.dof))
 
@@ -63,7 +63,7 @@ def tangent_at(ahead: FuturePath, step: Array, growth: Array, slope: Array, last
     rest = rate_loading - gain[..., None] * loading
     level = gain**2 * ahead.level_var if last_exit else (1 + gain) ** 2 * own
     spread = level + gain**2 * ahead.diffusion_var * step + ahead.covariance(rest, rest)
-    z = mean / jnp.sqrt(variance)
+    z = mean * rsqrt(variance)
     dof = ahead.dof
     if dof is not None:
         spread *= (dof + z * z) / (dof + 1)
@@ -92,6 +92,6 @@ def tangent_cdf(ahead: FuturePath, steps: Float[Array, "unit time"]) -> Float[Ar
     steps = steps.T
     mean, variance = ahead.marginal(steps, ahead.growth(steps))
     mass = jnp.exp(tangent_log_density(ahead, steps, False)) * jnp.asarray(jnp.gradient(steps, axis=0))
-    past = jax.lax.cummax(special.cdf(mean / jnp.sqrt(variance)), axis=0)
+    past = jax.lax.cummax(special.cdf(mean * rsqrt(variance)), axis=0)
     crossed = jnp.exp(log_past(ahead)) + jnp.cumsum(mass, axis=0) - mass / 2
     return jnp.clip(crossed, past, jnp.minimum(4 * past, 1.0)).T

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..elementary import rsqrt
 from .members import Ensemble
 from .settings import SETTINGS
 from .state import Screen
@@ -65,7 +66,7 @@ def _compare(
     variance = later.level_var + later.scale * member.noise**2
     variance = widened(member, later, variance, jnp.where(takes, slope, 0.0) * resolution)
     forecasts &= (variance > 0) & jnp.isfinite(variance + later.level + usual.level)
-    precision = jax.lax.rsqrt(jnp.where(forecasts, variance, 1.0))
+    precision = rsqrt(jnp.where(forecasts, variance, 1.0))
     sd = 1 / (precision * jnp.where(takes & (slope > 0), slope, 1.0))
     takes &= forecasts
     score = sign * jnp.where(takes, level - later.level, 0.0) * precision

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..elementary import rsqrt
 from ..processes import Wiener
 from .hypotheses import select
 from .innovations import screened, widened
@@ -50,7 +51,7 @@ def screen_units(
             after, innovation = member._step_in_order(before, time, value)
             slope = jax.jvp(member.transform, (value,), (jnp.ones_like(value),))[1]
             variance = widened(member, before, before.scale * innovation.variance, slope * resolution)
-            return after, jnp.where(innovation.used, innovation.error * jax.lax.rsqrt(variance), jnp.nan)
+            return after, jnp.where(innovation.used, innovation.error * rsqrt(variance), jnp.nan)
 
         members, scores = zip(*map(eqx.filter_vmap(step), ensemble.groups, members), strict=True)
         rows = [score for group in scores for score in group]
