@@ -94,9 +94,10 @@ def test_a_change_of_rate_that_no_one_reading_shows_is_found():
     assert found.events == {"changes": 1} and found.drift == pytest.approx(2, rel=0.1)
 
 
-def test_wear_that_slows_is_no_change_point():
-    for rate in (0.0, 0.5, 0.9):
-        assert "changes" not in Read((rate - 1) * after(25)).events
+def test_wear_that_slows_or_turns_back_is_a_change_point():
+    for rate in (-2.0, 0.0, 0.3):
+        found = Read((rate - 1) * after(20))
+        assert found.events == {"changes": 1} and found.drift == pytest.approx(rate, abs=0.1)
 
 
 def test_a_unit_on_standby_takes_up_the_fleets_rate():

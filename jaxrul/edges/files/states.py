@@ -3,6 +3,7 @@
 import io
 import json
 import os
+import re
 import zlib
 from collections.abc import Mapping
 from dataclasses import replace
@@ -38,6 +39,7 @@ _CLOCK = "dated", "time_unit", "time_zone", "whole_days", "names", "decided"
 _LABELS = "system", "part"
 # The leader's columns have no prefix.
 _HYPOTHESES = ("", "outlier.", "level_shift.", "renewal.", "change_point.", "plain.")
+_SINCE_6 = re.compile(r"departure\.|repeats\.idle")
 _REBUILD = "To rebuild the state, run `jaxrul predict` on the whole history with a new --state file."
 
 
@@ -244,7 +246,7 @@ def _earlier(model: Process, header: dict[str, Any], frame: pl.DataFrame) -> Fle
         targets = _state_columns(state, named | {"sensors": log.sensors})
     if header["version"] == 4:  # Its moving average of the innovations has the CUSUM's sign, and starts it.
         targets["screen.average"] = targets.pop("screen.cusum")
-    _fill(targets, frame)
+    _fill({name: one for name, one in targets.items() if not _SINCE_6.search(name)}, frame)
     return upgraded(model, fleet, header["direction"], state, log)
 
 

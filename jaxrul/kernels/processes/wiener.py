@@ -396,7 +396,10 @@ class Wiener(SingleProcess):
         )
         if rule is None:
             return path
-        path = path if model.bend is None else path.bent(model.bend)
+        if model.bend is not None:  # Under `dof`, wear is measured in the unit's own scale.
+            path = path.bent(
+                model.bend if state.dof is None else model.bend / jnp.sqrt(shielded(state.scale))
+            )
         return path if model.skew is None else path.skewed(model.skew)
 
     def paths(self, state: State, rule: FailureRule) -> tuple[list[FuturePath], Array]:

@@ -16,6 +16,8 @@ from ..processes.service import UsualSteps
 from .innovations import Innovation
 from .settings import SETTINGS
 
+_QUIETEST = 1e-10  # Its inverse leaves room in float32.
+
 
 class AnomalyRates(Checked):
     """The prior probability of each kind of anomaly, at each reading. 0 rules a kind out.
@@ -24,7 +26,7 @@ class AnomalyRates(Checked):
         outlier: A run of wrong readings begins.
         level_shift: The level jumps and stays, as in a recalibration.
         renewal: The unit is replaced by a new one.
-        change_point: The rate of wear rises for good.
+        change_point: The rate of wear changes for good.
         persistence: An outlier is followed by another with the same error.
     """
 
@@ -61,17 +63,27 @@ def _normal(z: Array) -> Array:
     return jnp.exp(-z * z / 2) / math.sqrt(2 * math.pi)
 
 
+def stalling(value: Array, last_value: Array, resolution: Array) -> Array:
+    """What the screen takes off an innovation for an exact repeat, which only coarse rounding explains."""
+    return jnp.where((value == last_value) & (resolution == 0), 2 * SETTINGS.cusum_allowance, 0 * value)
+
+
+def quietness(scale: Array) -> Array:
+    """A unit's own variance as a share of the model's, where that is clearly less, and otherwise 1."""
+    return jnp.clip(scale / SETTINGS.ordinary_scales[0], _QUIETEST, 1.0)
+
+
 def wear_density(found: Innovation, scale: Array, steps: FleetSteps) -> Array:
-    """Wear: normal with an exponential tail, and wider for a unit that has lately been rough."""
+    """Wear: normal at the unit's own scale, with an exponential tail at no less than the fleet's."""
     width = jnp.sqrt(jnp.maximum(scale, 1.0))[..., None]
+    narrowing = jnp.sqrt(quietness(scale))[..., None]
     z = found.score / width
     sd = found.sd
     burst = jnp.minimum(steps.burst / sd, steps.burst_ratio) * jnp.where(z < 0, steps.setback, 1.0)
     burst = jnp.maximum(burst, SETTINGS.least_tail_scale)
-    density = (1 - SETTINGS.tail_share) * _normal(z) + SETTINGS.tail_share * jnp.exp(-jnp.abs(z) / burst) / (
-        2 * burst
-    )
-    return found.mean(density / (width * sd))
+    core = _normal(z / narrowing) / narrowing
+    tail = jnp.exp(-jnp.abs(z) / burst) / (2 * burst)
+    return found.mean(((1 - SETTINGS.tail_share) * core + SETTINGS.tail_share * tail) / (width * sd))
 
 
 def jump_density(found: Innovation) -> Array:
@@ -82,15 +94,20 @@ def jump_density(found: Innovation) -> Array:
 
 
 def reference_rise(found: Innovation) -> Array:
-    """The wear over this step at the unit's own rate or at the fleet's, whichever is more."""
-    return jnp.maximum(jnp.maximum(found.rise, found.usual_rise), 0.0)
+    """The wear over this step at the unit's own rate or at the fleet's, whichever is larger."""
+    return jnp.where(follows_own_rate(found), found.rise, found.usual_rise)
 
 
-def speedup_density(found: Innovation, scale: Array) -> Array:
+def follows_own_rate(found: Innovation) -> Array:
+    return jnp.abs(found.rise) > jnp.abs(found.usual_rise)
+
+
+def change_density(found: Innovation, scale: Array) -> Array:
     """The first reading after a change point."""
     rise = reference_rise(found)
-    width = jnp.sqrt(jnp.maximum(scale, 1.0)[..., None] + rise**2)
-    return found.mean(_normal((found.score - SETTINGS.speedup * rise) / width) / (width * found.sd))
+    scatter = (jnp.maximum(scale, 1.0) * quietness(scale))[..., None]
+    width = jnp.sqrt(scatter + (SETTINGS.change_spread * rise) ** 2)
+    return found.mean(_normal((found.score - SETTINGS.change_mean * rise) / width) / (width * found.sd))
 
 
 def start_density(value: Array, low: Array, high: Array, found: Innovation) -> Array:

@@ -64,7 +64,7 @@ class Forecaster(NamedTuple):
         planned = {name: value for name, value in self.planned.items() if name in self.covariates}
         covariates = {name: state.clock.covariates[name] for name in self.covariates}
         clock = state.clock._replace(covariates=covariates)
-        branches = branches_of(state._replace(hypotheses=hypotheses))
+        branches = branches_of(state._replace(hypotheses=hypotheses), self.sign)
 
         def outlook(mode: Limits, branch: Hypothesis) -> Outlook:
             question = Question(mode, self.sign, planned, now)

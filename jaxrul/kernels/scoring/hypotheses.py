@@ -10,11 +10,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from ..arrays import guarded_divide
 from ..backends import settings
-from .innovations import mean_drift
+from .innovations import mean_drift, ramp
 from .members import Ensemble
 from .settings import SETTINGS
-from .state import OPENING, Events, Hypothesis, Opening
+from .state import OPENING, Departure, Events, Hypothesis, Opening
 
 
 class Reading(NamedTuple):
@@ -149,7 +150,27 @@ def merge(shares: Shares, stacked: Hypothesis) -> Hypothesis:
         innovation=shares.mean(stacked.innovation),
         volatility=shares.mean(stacked.volatility),
         events=events._replace(outliers=shares.mean(stacked.events.outliers), change_time=change_time),
+        departure=_merged_departure(shares, stacked.departure),
         opening=shares.pick(stacked.opening),
+    )
+
+
+def _merged_departure(shares: Shares, stacked: Departure) -> Departure:
+    """Each record is averaged over the hypotheses that have it."""
+
+    def among(present: Array, number: Array) -> Array:
+        return guarded_divide(shares.mean(present * number), shares.mean(present))
+
+    return Departure(
+        changed=shares.mean(stacked.changed),
+        change_exposure=among(stacked.changed, stacked.change_exposure),
+        change_level=among(stacked.changed, stacked.change_level),
+        excess=shares.mean(stacked.excess),
+        doubt=shares.mean(stacked.doubt),
+        jump_exposure=among(stacked.doubt, stacked.jump_exposure),
+        level_before=among(stacked.doubt, stacked.level_before),
+        level_after=among(stacked.doubt, stacked.level_after),
+        former_birth=among(stacked.doubt, stacked.former_birth),
     )
 
 
@@ -183,6 +204,24 @@ def with_outlier(parent: Hypothesis, time: Array) -> Hypothesis:
     return parent._replace(
         events=parent.events._replace(outliers=parent.events.outliers + 1, outlier_time=time)
     )
+
+
+def with_jump(parent: Hypothesis, reading: Reading, error: Array) -> Hypothesis:
+    """Keep the life before this reading in doubt. One that is still in doubt is the one to keep."""
+    old = parent.departure
+
+    def kept(earlier: Array, now: Array) -> Array:
+        return old.doubt * earlier + (1 - old.doubt) * now
+
+    departure = old._replace(
+        changed=0 * old.changed,
+        doubt=jnp.ones_like(old.doubt),
+        jump_exposure=kept(old.jump_exposure, reading.exposure),
+        level_before=kept(old.level_before, reading.value - error),
+        level_after=reading.value,
+        former_birth=kept(old.former_birth, parent.birth_exposure),
+    )
+    return parent._replace(departure=departure)
 
 
 def with_level_shift(parent: Hypothesis, time: Array, size: Array) -> Hypothesis:
@@ -230,21 +269,23 @@ def with_restart(ensemble: Ensemble, parent: Hypothesis, reading: Reading, false
         scale=zero + 1,
         volatility=zero,
         events=select(false_start, corrected, renewed),
+        departure=parent.departure._replace(doubt=jnp.where(false_start, zero, parent.departure.doubt)),
         opening=Opening(empty, empty, zero),
     )
 
 
 def with_change_point(
-    ensemble: Ensemble, parent: Hypothesis, time: Array, own: Array, spread: Array
+    ensemble: Ensemble, parent: Hypothesis, time: Array, last: Reading, own: Array, spread: Array
 ) -> Hypothesis:
-    """The drift grows by about `SETTINGS.speedup` times a reference drift.
+    """The drift changes by a normal multiple of a reference drift, whose mean is `SETTINGS.change_mean`.
 
     Args:
         ensemble: The members.
         parent: The hypothesis before the change.
         time: That of the first reading after it.
+        last: The reading before it.
         own: For each member, 1 if the reference is the unit's own drift, and 0 if it is the fleet's.
-        spread: The standard deviation of the growth, in reference drifts.
+        spread: The standard deviation of that multiple.
     """
 
     def changed(member: Any, state: Any, factors: Any) -> Any:
@@ -253,13 +294,23 @@ def with_change_point(
         unknown = spread * reference / jnp.sqrt(state.scale)[..., None]
         # The level so far owes nothing to the new drift.
         return state.replace(
-            drift=state.drift + SETTINGS.speedup * reference,
+            drift=state.drift + SETTINGS.change_mean * reference,
             drift_spread=state.drift_spread + unknown[..., None] * unknown[..., None, :],
             level_spread=state.level_var / state.scale,
             coupling=jnp.zeros_like(state.coupling),
         )
 
     members = ensemble.map(changed, parent.members, time.ndim, ensemble.split((own, spread), parent.members))
+    old = parent.departure
+    earlier = old.changed * ramp(old.excess, 0.0, SETTINGS.dense_rise)  # It has been speeding up since then.
+    departure = old._replace(
+        changed=jnp.ones_like(time),
+        change_exposure=earlier * old.change_exposure + (1 - earlier) * jnp.nan_to_num(last.exposure),
+        change_level=earlier * old.change_level + (1 - earlier) * jnp.nan_to_num(last.value),
+    )
     return parent._replace(
-        members=members, volatility=parent.volatility + 1, events=parent.events._replace(change_time=time)
+        members=members,
+        volatility=parent.volatility + 1,
+        events=parent.events._replace(change_time=time),
+        departure=departure,
     )

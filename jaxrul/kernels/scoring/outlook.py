@@ -12,6 +12,7 @@ from ..failure import FailureRule
 from ..life.sudden import HazardPath
 from ..processes.effects import LogLinear
 from ..processes.hazard import Hazard
+from .departures import former_shares, own_future, own_state
 from .hypotheses import select
 from .limits import Limits
 from .members import Ensemble
@@ -49,12 +50,18 @@ class Outlook(NamedTuple):
     sudden: HazardPath | None  # In exposure since the last reading.
 
 
-def branches_of(state: ScorerState) -> Hypothesis:
-    """The hypotheses that count, on a first axis, likeliest first. One with no weight copies the first."""
-    xp = namespace(state)
+def branches_of(state: ScorerState, sign: Any) -> Hypothesis:
+    """The hypotheses that count, on a first axis, likeliest first. One with no weight copies the first.
+
+    A branch whose `doubt` is 1 stands for the life before a jump that is not yet confirmed. The rest have 0.
+    """
+    xp = namespace((state, sign))
     weight = posterior(state)
     if weight.shape[1] == 1:
-        return jax.tree.map(lambda leaf: xp.swapaxes(xp.asarray(leaf), 0, 1), state.hypotheses)
+        only = jax.tree.map(lambda leaf: xp.swapaxes(xp.asarray(leaf), 0, 1), state.hypotheses)
+        return only._replace(departure=only.departure._replace(doubt=xp.zeros_like(only.weight)))
+    former = weight * former_shares(state.hypotheses, sign).astype(weight.dtype)
+    weight = xp.concatenate([weight - former, xp.sum(former, axis=1, keepdims=True)], axis=1)
     order = xp.argsort(-weight.T, axis=0, stable=True)
     units = xp.arange(len(weight))[None]
     most = SETTINGS.most_in_forecast
@@ -63,8 +70,14 @@ def branches_of(state: ScorerState) -> Hypothesis:
     weight = xp.maximum(ranked[:most] - ranked[most, None], 0.0)
     weight = xp.concatenate([weight[:1] + 1e-30, weight[1:]])
     order = xp.where(weight > 0, order[:most], order[:1])
+    in_doubt = order == former.shape[1]
+    order = xp.where(in_doubt, xp.argmax(former, axis=1)[None], order)
     chosen = jax.tree.map(lambda leaf: xp.asarray(leaf)[units, order], state.hypotheses)
-    return chosen._replace(weight=weight / xp.sum(weight, axis=0, keepdims=True))
+    return chosen._replace(
+        weight=weight / xp.sum(weight, axis=0, keepdims=True),
+        volatility=xp.where(in_doubt, 0.0, chosen.volatility),
+        departure=chosen.departure._replace(doubt=in_doubt.astype(weight.dtype)),
+    )
 
 
 def _stress(effect: LogLinear, covariates: dict[str, Array]) -> Array:
@@ -144,7 +157,7 @@ def look_ahead(
     sides = [(limits.level, sign)] + [(limits.opposite, -sign)] * (limits.opposite is not None)
 
     def current(member: Any, own: Any) -> Any:
-        own = member.forecast(own, jnp.nan_to_num(clock.exposure) - branch.birth_exposure)
+        own = own_state(member, own, branch, jnp.nan_to_num(clock.exposure))
         if question.planned and exposure is None:
             own = at_planned_stress(member, own, clock.covariates, question.planned)
         return _volatile(own.replace(level=jnp.where(usable, own.level, jnp.nan)), branch.volatility)
@@ -153,7 +166,7 @@ def look_ahead(
         own = _blurred(member, own, limits)
         rules = [FailureRule(*side, last_exit) for side in sides]
         if member.is_brownian:
-            return [member.future(own, rule) for rule in rules]
+            return [own_future(member, own, branch, rule) for rule in rules]
         return [member.life(own, rule, "accurate", None) for rule in rules]
 
     states = ensemble.map(current, branch.members, 1)

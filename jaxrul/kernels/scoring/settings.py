@@ -22,6 +22,7 @@ class AnomalySettings:
         scale_memory: The discount, at each reading, on a unit's own variance of innovations.
         scale_clip: One squared innovation counts for at most this many of that variance.
         difference_variance: That variance is taken from successive differences, over this.
+        ordinary_scales: Only what lies beyond these moves the scatter of the unit's life.
 
     Outliers, level shifts and renewals:
         jump_scale: The scale of the Cauchy law of an outlier or a level shift.
@@ -37,17 +38,20 @@ class AnomalySettings:
         start_spread: Some new units start this share of a life's wear away from where others did.
         most_false_starts: As many of a life's first readings may be outliers.
         most_false_start_odds: The greatest odds that those are the outliers, and not the reading after them.
+        former_life: The weight of the life before a renewal or a level shift, until that is confirmed:
+        confirming_wear: By so much wear since,
+        confirming_rate: At this share of the fleet's rate.
+        rescaled: A unit with so many times the fleet's variance may be in another unit of measure.
 
     Change points:
-        speedup: The rate grows by this many times itself, give or take once.
-        least_speedup_innovation: The least innovation at a gradual change point.
+        change_mean, change_spread: The rate changes by a normal multiple of itself or of the fleet's.
         dense_rise: Where the wear between readings is less than this, the prior rate falls in proportion.
         abrupt_share: Change points at which the rate leaps by any factor, for each level shift.
+        reversal_share: Such leaps away from failure, for each one toward it.
         change_recurrence: A recent change point adds this many times the prior rate to that of the next.
         change_memory: The discount, at each reading, on the count of recent change points.
-        newer_change: A hypothesis is that of a new change point if its count is larger by this.
-        rise_slope, rise_offset: Such a one is kept at log odds of offset + slope × the relative rise in rate.
         rate_variation: Just after a change point, the future rate has this further coefficient of variation.
+        growing: A rate that is this many times its mean since it first changed will go on growing.
         decoupling: The level's covariance with the rate decays as exp(−this × the count).
 
     Pruning and merging hypotheses:
@@ -74,6 +78,7 @@ class AnomalySettings:
     scale_memory: float = 0.9
     scale_clip: float = 9.0
     difference_variance: float = 1.5
+    ordinary_scales: tuple[float, float] = 0.1, 5.0
 
     jump_scale: float = 10.0
     least_anomaly: float = 4.0
@@ -88,17 +93,20 @@ class AnomalySettings:
     start_spread: float = 0.1
     most_false_starts: int = 3
     most_false_start_odds: float = 100.0
+    former_life: float = 0.2
+    confirming_wear: tuple[float, float] = 2.0, 4.0
+    confirming_rate: tuple[float, float] = 0.25, 0.5
+    rescaled: tuple[float, float] = 30.0, 100.0
 
-    speedup: float = 1.5
-    least_speedup_innovation: float = -1.5
+    change_mean: float = 0.75
+    change_spread: float = 1.5
     dense_rise: float = 0.1
     abrupt_share: float = 0.75
+    reversal_share: float = 0.2
     change_recurrence: float = 30.0
     change_memory: float = 0.95
-    newer_change: float = 0.2
-    rise_slope: float = 30.0
-    rise_offset: float = 3.0
     rate_variation: float = 0.3
+    growing: tuple[float, float] = 1.1, 1.4
     decoupling: float = 50.0
 
     acceptance: tuple[float, float] = 0.85, 0.98

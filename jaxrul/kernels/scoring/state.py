@@ -43,6 +43,20 @@ class Opening(NamedTuple):
     count: Any  # From `OPENING` on, no more are taken.
 
 
+class Departure(NamedTuple):
+    """Where a unit left its fleet's path. Levels are readings, and each number is 0 until it is set."""
+
+    changed: Any  # 1 once the rate has changed,
+    change_exposure: Any  # and the exposure
+    change_level: Any  # and level just before the change since which it has been faster than its fleet.
+    excess: Any  # Positive while the unit wears faster than its fleet.
+    doubt: Any  # From 1 down to 0, as readings confirm the latest renewal or level shift.
+    jump_exposure: Any
+    level_before: Any
+    level_after: Any
+    former_birth: Any  # The exposure at age 0 of the life before it.
+
+
 class Hypothesis(NamedTuple):
     """One account of a unit's readings, with the Kalman state that follows from it."""
 
@@ -53,6 +67,7 @@ class Hypothesis(NamedTuple):
     innovation: Any  # The last standardised one, if it was toward failure.
     volatility: Any  # The number of change points, each discounted by the readings since.
     events: Events
+    departure: Departure
     opening: Opening | None  # A one-off run leaves it out unless the threshold is a share.
 
 
@@ -130,6 +145,7 @@ def new_state(members: Sequence[Any], covariates: Sequence[str] = (), opening: i
         innovation=filled(0.0, 1),
         volatility=filled(0.0, 1),
         events=events,
+        departure=Departure(*(filled(0.0, 1) for _ in Departure._fields)),
         opening=first,
     )
     time = np.fmax.reduce([state.time for state in members])

@@ -36,8 +36,6 @@ from .state import (
     Screen,
 )
 
-_SURE = 30.0  # Log odds that count as certain.
-
 
 class Setting(NamedTuple):
     """All that the filter takes from the model and the question."""
@@ -109,6 +107,11 @@ def _innovations(setting: Setting, carry: _Carry, reading: Reading) -> Innovatio
     )
 
 
+def _screened(setting: Setting, carry: _Carry, reading: Reading, score: Array) -> Screen:
+    stalled = laws.stalling(reading.value, carry.last.value, setting.steps.resolution)
+    return screened(carry.screen, score - stalled)
+
+
 def _rescaled(hypothesis: Hypothesis, score: Array) -> Hypothesis:
     """Update the unit's own scale. Successive differences keep a run toward failure out of it."""
     square = (score - hypothesis.innovation) ** 2 / SETTINGS.difference_variance
@@ -120,6 +123,20 @@ def _rescaled(hypothesis: Hypothesis, score: Array) -> Hypothesis:
     )
 
 
+def _confirmed(setting: Setting, hypothesis: Hypothesis, found: Innovation, reading: Reading) -> Hypothesis:
+    """A renewal or a level shift is confirmed once the unit has gone on to wear as its fleet does."""
+    departure = hypothesis.departure
+    rise = found.mean(found.rise)
+    usual = found.mean(found.usual_rise)
+    scatter = found.mean(found.sd) * jnp.sqrt(jnp.maximum(hypothesis.scale, 1.0))
+    worn = guarded_divide(setting.sign * (reading.value - departure.level_after), scatter)
+    like_fleet = ramp(guarded_divide(rise, usual), *SETTINGS.confirming_rate)
+    ordinary = 1 - _beyond(jnp.abs(found.mean(found.score)), SETTINGS.least_anomaly)
+    confirmed = ramp(worn, *SETTINGS.confirming_wear) * like_fleet * ramp(ordinary, 0.0, 0.5)
+    departure = departure._replace(doubt=jnp.minimum(departure.doubt, 1 - confirmed), excess=rise - usual)
+    return hypothesis._replace(departure=departure)
+
+
 def _continued(
     setting: Setting, carry: _Carry, found: Innovation, reading: Reading
 ) -> tuple[Hypothesis, Hypothesis]:
@@ -127,7 +144,8 @@ def _continued(
     before = carry.hypotheses
     rates = setting.rates
     density = laws.wear_density(found, before.scale, setting.steps)
-    as_wear = _rescaled(before, found.mean(found.score))._replace(weight=before.weight * density)
+    as_wear = _confirmed(setting, _rescaled(before, found.mean(found.score)), found, reading)
+    as_wear = as_wear._replace(weight=before.weight * density)
     ended = _at(as_wear, OUTLIER)
     ended = ended._replace(weight=ended.weight * (1 - rates.persistence - SETTINGS.p_new_error))
 
@@ -151,19 +169,16 @@ def _continued(
         innovation=jnp.zeros_like(alike),
     )
 
-    # A change point is a rise in the rate, so a hypothesis that has learnt a lower one is dropped.
-    slopes = found.mean(found.rise * found.sd)
-    gain = guarded_divide(slopes[CHANGE_POINT] - slopes[LEADER], jnp.abs(slopes[LEADER]))
-    newer = ramp(before.volatility[CHANGE_POINT] - before.volatility[LEADER], 0.0, SETTINGS.newer_change)
-    log_odds = jnp.clip(SETTINGS.rise_offset + SETTINGS.rise_slope * gain, -_SURE, _SURE)
-    kept = jnp.exp(newer * jax.nn.log_sigmoid(log_odds))
-    weight, run = computed_once((as_wear.weight[CHANGE_POINT] * kept, run))
-    continued = as_wear._replace(weight=with_place(as_wear.weight, CHANGE_POINT, weight))
-    return with_place(continued, OUTLIER, run), ended
+    return with_place(as_wear, OUTLIER, computed_once(run)), ended
 
 
 def _born(
-    setting: Setting, parent: Hypothesis, found: Innovation, reading: Reading, false_start: Array
+    setting: Setting,
+    parent: Hypothesis,
+    found: Innovation,
+    last: Reading,
+    reading: Reading,
+    false_start: Array,
 ) -> tuple[Hypothesis, ...]:
     """The parent with each kind of anomaly at this reading, in the order of their places."""
     ensemble, steps, rates, sign = setting
@@ -196,22 +211,16 @@ def _born(
     proneness = 1 + SETTINGS.outlier_recurrence * jnp.minimum(parent.events.outliers, SETTINGS.most_outliers)
 
     # However often a unit is read, its rate changes no more often for each standard deviation of wear.
-    usual_rise = found.mean(laws.reference_rise(found))
-    hazard = rates.change_point * ramp(usual_rise, 0.0, SETTINGS.dense_rise)
+    rise = laws.reference_rise(found)
+    hazard = rates.change_point * ramp(found.mean(jnp.abs(rise)), 0.0, SETTINGS.dense_rise)
     hazard *= 1 + SETTINGS.change_recurrence * jnp.minimum(parent.volatility, 1.0)
-    gradual = (
-        hazard * laws.speedup_density(found, parent.scale) * _beyond(score, SETTINGS.least_speedup_innovation)
-    )
-    abrupt = (
-        jnp.minimum(SETTINGS.abrupt_share * rates.level_shift, rates.change_point)
-        * jump
-        * _beyond(score, SETTINGS.least_anomaly)
-    )
-    leap = guarded_divide(found.score, laws.reference_rise(found))
-    spread = jnp.sqrt(1 + moves.share_of(abrupt, gradual)[..., None] * jnp.minimum(leap**2, 1e12))
-    own = (found.rise > found.usual_rise).astype(score.dtype)
-    # Only wear that goes toward failure can speed up.
-    change = jnp.where(usual_rise > 0, gradual + abrupt, 0.0)
+    gradual = hazard * laws.change_density(found, parent.scale)
+    abrupt = jnp.minimum(SETTINGS.abrupt_share * rates.level_shift, rates.change_point) * jump
+    abrupt *= large * jnp.where(score > 0, 1.0, SETTINGS.reversal_share)
+    leap = jnp.minimum(guarded_divide(found.score, rise) ** 2, 1e12)
+    variance = SETTINGS.change_spread**2 + moves.share_of(abrupt, gradual)[..., None] * leap
+    spread = jnp.sqrt(variance / laws.quietness(parent.scale)[..., None])
+    own = laws.follows_own_rate(found).astype(score.dtype)
 
     def weighted(hypothesis: Hypothesis, probability: Array) -> Hypothesis:
         """A reading with no forecast, such as the first, is no anomaly."""
@@ -224,14 +233,14 @@ def _born(
             moves.with_outlier(rough, reading.time),
             proneness * (outlier + SETTINGS.dropouts_per_renewal * renewal),
         ),
-        weighted(moves.with_level_shift(rough, reading.time, error), shift),
+        weighted(moves.with_level_shift(moves.with_jump(rough, reading, error), reading.time, error), shift),
         weighted(
-            moves.with_restart(ensemble, parent, reading, false_start),
+            moves.with_restart(ensemble, moves.with_jump(parent, reading, error), reading, false_start),
             jnp.where(false_start, outlier * odds + correction, renewal),
         ),
         weighted(
-            moves.with_change_point(ensemble, parent, reading.time, own, spread),
-            change,
+            moves.with_change_point(ensemble, parent, reading.time, last, own, spread),
+            gradual + abrupt,
         ),
     )
 
@@ -240,7 +249,7 @@ def _switching_step(setting: Setting, carry: _Carry, reading: Reading) -> tuple[
     before = carry.hypotheses
     places = jnp.arange(HYPOTHESES, dtype=jnp.int32)[:, None]
     found = computed_once(_innovations(setting, carry, reading))
-    screen = screened(carry.screen, found.mean(found.score)[PLAIN])
+    screen = _screened(setting, carry, reading, found.mean(found.score)[PLAIN])
     continued, ended = _continued(setting, carry, found, reading)
 
     # An anomaly follows the hypothesis from which a jump to this reading is likeliest.
@@ -250,7 +259,7 @@ def _switching_step(setting: Setting, carry: _Carry, reading: Reading) -> tuple[
     false_start = moves.has_barely_begun(parent, carry.last.value)
     born = (
         ended,
-        *_born(setting, parent, departure, reading, false_start),
+        *_born(setting, parent, departure, carry.last, reading, false_start),
         ended._replace(weight=0 * ended.weight),
     )
     continued, born = computed_once((continued, born))
@@ -312,7 +321,7 @@ def _has_level(ensemble: Ensemble, hypothesis: Hypothesis) -> Array:
 def _plain_step(setting: Setting, carry: _Carry, reading: Reading) -> tuple[_Carry, None]:
     """The Kalman filter and the screen alone. While the alarm is 0, they give the whole forecast."""
     found = _innovations(setting, carry, reading)
-    screen = screened(carry.screen, found.mean(found.score)[LEADER])
+    screen = _screened(setting, carry, reading, found.mean(found.score)[LEADER])
     screen, last = select(reading.present, (screen, reading), (carry.screen, carry.last))
     return _Carry(moves.absorb(setting.ensemble, carry.hypotheses, reading), screen, last), None
 

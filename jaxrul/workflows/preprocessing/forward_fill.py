@@ -38,10 +38,11 @@ class Repeats(NamedTuple):
     since: Floats  # The time at which that value first showed,
     count: Floats  # pyright: ignore[reportIncompatibleMethodOverride]  # and how often it has been repeated.
     stuck: Floats  # The time of the last row from a stuck sensor.
+    idle: Floats  # 1 if its value has never changed, which no stuck sensor explains.
 
     @staticmethod
     def blank(units: int) -> "Repeats":
-        return Repeats(*np.full((5, units), np.nan))
+        return Repeats(*np.full((len(Repeats._fields), units), np.nan))
 
 
 def usual_hold(fleet: Fleet, devices: Devices) -> Hold | None:
@@ -92,11 +93,13 @@ def without_repeats(fleet: Fleet, usual: UsualSteps | None, before: Repeats) -> 
         usual: Says whether values are held, and whether they are too fine and noisy to repeat by chance.
         before: From the batch before.
     """
-    read, (time, value) = (
-        fleet.lengths > 0,
-        (ends(fleet, column)[1] for column in (fleet.times, fleet.values)),
+    read = fleet.lengths > 0
+    time = ends(fleet, fleet.times)[1]
+    value = ends(fleet, fleet.values)[1]
+    unread = np.isnan(before.time)
+    after = Repeats(
+        time, value, time, np.zeros(len(fleet)), before.stuck, 1.0 * unread * (fleet.lengths == 1)
     )
-    after = Repeats(time, value, time.copy(), np.zeros(len(fleet)), before.stuck.copy())
     after = Repeats(*(np.where(read, new, old) for new, old in zip(after, before, strict=True)))
     if usual is None or not (usual.noisy or usual.held):
         return fleet, after
@@ -110,16 +113,21 @@ def without_repeats(fleet: Fleet, usual: UsualSteps | None, before: Repeats) -> 
     since = np.where(heads[firsts], before.since[units], fleet.times[rows[firsts] - 1])
     count = rows - rows[firsts] + 1 + np.where(heads[firsts], np.nan_to_num(before.count[units]), 0.0)
     lasted = fleet.times[rows] - since
+    from_first = unread[units] & (rows[firsts] == fleet.offsets[units] + 1)
+    idle = np.where(heads[firsts], before.idle[units] == 1, from_first)
+    fine = bool(usual.noisy) & ~idle
     if usual.held is None:
-        stuck = dropped = count >= _STUCK
+        stuck = dropped = fine & (count >= _STUCK)
     else:
         patience = _PATIENCE * float(usual.held)
         earlier = np.where(heads, before.time[units], fleet.times[rows - 1]) - since
-        stuck = bool(usual.noisy) & (lasted > patience)
-        dropped = bool(usual.noisy) | (lasted // patience == earlier // patience)
+        stuck = fine & (lasted > patience)
+        dropped = fine | (lasted // patience == earlier // patience)
 
     last = rows == fleet.offsets[units + 1] - 1
-    after.since[units[last]], after.count[units[last]] = since[last], count[last]
+    after.since[units[last]] = since[last]
+    after.count[units[last]] = count[last]
+    after.idle[units[last]] = idle[last]
     after.stuck[units[stuck]] = fleet.times[rows[stuck]]
     if not dropped.any():
         return fleet, after

@@ -53,7 +53,9 @@ class Filtered(NamedTuple):
 
     @staticmethod
     def of(state: ScorerState) -> "Filtered":
-        contested = np.flatnonzero(posterior(state).max(axis=1) < 1)
+        weights = posterior(state)
+        doubt = np.sum(weights * state.hypotheses.departure.doubt, axis=1)
+        contested = np.flatnonzero((weights.max(axis=1) < 1) | (doubt > 0))
         return Filtered(with_hypotheses(state, 1), contested, some(state, contested))
 
     def select(self, units: Any) -> "Filtered":

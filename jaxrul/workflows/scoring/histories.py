@@ -35,6 +35,8 @@ from .questions import model_direction, scorer_for
 _PILOT_RATES = AnomalyRates(change_point=0.03)
 _BEND_UNITS = 16
 _SUSPECT = 4.0  # A unit with no step this many robust standard deviations off is not looked at.
+_OPENING = 3
+_RUN_IN = 5.0  # Under a fourth root of age, the first step is this many times the second.
 
 
 class Histories(NamedTuple):
@@ -192,6 +194,7 @@ def _screened(
         rows = unusual_steps(fleet, usual, _SUSPECT)
     suspects = np.unique(np.searchsorted(fleet.offsets, rows, "right") - 1)
     events, shifts = classify(pilot_scorer(usual, sign), fleet, suspects)
+    events[_running_in(fleet, sign)] = LEADER
     endings = sign * _last_jumps(fleet, events)
     common = devices.greatest(_common_jump(fleet, sign * shifts + endings))
     usual = usual.replace(jump=max(usual.jump, common))
@@ -252,6 +255,17 @@ def _last_jumps(fleet: Fleet, events: NDArray[np.int8]) -> Floats:
         last = outliers & (before == before[np.repeat(fleet.offsets[1:] - 1, fleet.lengths)])
         jumps[last] = fleet.values[last] - fleet.values[before[last]]
     return jumps
+
+
+def _running_in(fleet: Fleet, sign: int) -> Indices:
+    """The first readings of units whose first step is toward failure, and not far larger than their second.
+
+    A straight pilot takes those for outliers, but they are wear that slows, as a root of age does.
+    """
+    heads = fleet.offsets[:-1][fleet.lengths > _OPENING]
+    first, second = sign * np.diff(fleet.values[heads + np.arange(3)[:, None]], axis=0)
+    slowing = heads[(first > second) & (first < _RUN_IN * second)]
+    return (slowing[:, None] + np.arange(_OPENING)).ravel()
 
 
 def _common_jump(fleet: Fleet, shifts: Floats) -> float:

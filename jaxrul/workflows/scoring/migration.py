@@ -217,4 +217,6 @@ def _log(model: Process, fleet: Fleet, memory: Memory) -> Log:
     log.crossings.first[:, 2] = memory.opposite_crossed
     log.crossings.limit[:, 2] = memory.opposite
     count = np.where(stuck == time, OPENING, 0.0)
-    return log._replace(repeats=Repeats(time, value, np.fmin(memory.held_since, time), count, stuck))
+    return log._replace(
+        repeats=Repeats(time, value, np.fmin(memory.held_since, time), count, stuck, 0 * time)
+    )

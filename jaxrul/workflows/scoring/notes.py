@@ -8,6 +8,9 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from ...kernels.failure import direction_sign
+from ...kernels.scoring.departures import former_shares
+from ...kernels.scoring.settings import SETTINGS
 from ...kernels.scoring.state import posterior
 from ..arrays import Floats
 from ..data.fleet import Fleet
@@ -20,6 +23,10 @@ COUNTED = "See the note on {count}."
 """The kind of the note that counts those of units."""
 
 _NOTABLE = 0.25  # A change point that is less likely than this widens the life, but gets no note.
+_IN_DOUBT = (
+    ", unless the gauge is dead or in another unit of measure: it has not worn like the fleet since, so the "
+    "interval allows for its former life"
+)
 _ASIDE = {
     Aside.RESTART: "its last rows go back to a young age, and wait until a third shows if it was replaced",
     Aside.MISTYPED: "a row is left out, since its time is out of order and far from the rest",
@@ -57,14 +64,20 @@ def _findings(known: Snapshot) -> list[_Finding]:
     pending = events.outlier_time == since
     outliers = np.round(events.outliers) - pending
     real = np.clip(1 - probability, 0.01, 0.99)
+    changes, excess = _change_points(known)
+    likeliest = known.filtered.likeliest.hypotheses
+    doubted = former_shares(likeliest, direction_sign(known.direction))[:, 0] > SETTINGS.former_life / 2
 
     def renewal(unit: int, when: str) -> str:
         length = events.former_life[unit]
-        return f"renewed {when}, after a life of {'unknown length' if np.isnan(length) else f'{length:.4g}'}"
+        life = "unknown length" if np.isnan(length) else f"{length:.4g}"
+        return f"renewed {when}, after a life of {life}" + _IN_DOUBT * bool(doubted[unit])
 
     def level_shift(unit: int, when: str) -> str:
         earlier = f", the last of {events.shifts[unit]:.0f}" if events.shifts[unit] > 1 else ""
-        return f"level shift: stepped by {events.shift_size[unit]:+.3g} {when}{earlier}"
+        return f"level shift: stepped by {events.shift_size[unit]:+.3g} {when}{earlier}" + _IN_DOUBT * bool(
+            doubted[unit]
+        )
 
     def outlier(unit: int, when: str) -> str:
         when = "" if pending[unit] else when
@@ -74,6 +87,10 @@ def _findings(known: Snapshot) -> list[_Finding]:
 
     def jump(unit: int, when: str) -> str:
         return f"unconfirmed jump {when}: the life gives it a {real[unit]:.0%} chance of being real"
+
+    def change_point(unit: int, when: str) -> str:
+        pace = "faster" if excess[unit] > 0 else "more slowly"
+        return f"change point {when}: it wears {pace} than the model expects, and the life allows for it"
 
     def saying(sentence: str) -> Callable[[int, str], str]:
         return lambda unit, when: sentence.format(when)
@@ -90,11 +107,7 @@ def _findings(known: Snapshot) -> list[_Finding]:
             saying("sensor stuck on one value, last {}: its repeats are left out"),
         ),
         _Finding("an unconfirmed jump", since, jump),
-        _Finding(
-            "a change point",
-            _change_points(known),
-            saying("change point {}: it wears faster than the model expects, and the life allows for it"),
-        ),
+        _Finding("a change point", changes, change_point),
     ]
     if fleet.seen is not None:
         seen = np.where(fleet.seen > last_readings(fleet)[0], fleet.seen, np.nan)
@@ -110,18 +123,22 @@ def _findings(known: Snapshot) -> list[_Finding]:
     return found
 
 
-def _change_points(known: Snapshot) -> Floats:
-    """The time of each unit's latest change point, to five digits, if it is likely enough to note."""
+def _change_points(known: Snapshot) -> tuple[Floats, Floats]:
+    """The time of each unit's latest change point, if it is likely enough to note; and the way it went."""
+    likeliest, contested, rivals = known.filtered
     found = known.events.change_time.copy()
-    _, contested, rivals = known.filtered
-    if (usual := known.model.usual_steps) is not None and usual.outrun:
-        return found * np.nan
+    excess = likeliest.hypotheses.departure.excess[:, 0].copy()
     if len(contested):
         times = rivals.hypotheses.events.change_time
         weights = np.where(np.isnan(times), 0.0, posterior(rivals))
-        likeliest = times[np.arange(len(times)), np.argmax(weights, axis=1)]
-        found[contested] = np.where(weights.sum(axis=1) >= _NOTABLE, likeliest, np.nan)
-    return found if known.fleet.origins is not None else pl.Series(found).round_sig_figs(5).to_numpy()
+        best = np.arange(len(times)), np.argmax(weights, axis=1)
+        found[contested] = np.where(weights.sum(axis=1) >= _NOTABLE, times[best], np.nan)
+        excess[contested] = rivals.hypotheses.departure.excess[best]
+    if (usual := known.model.usual_steps) is not None and usual.outrun:
+        found[:] = np.nan
+    return (
+        found if known.fleet.origins is not None else pl.Series(found).round_sig_figs(5).to_numpy()
+    ), excess
 
 
 def _moments(fleet: Fleet, times: Floats) -> list[str]:

@@ -17,6 +17,7 @@ from ..errors import InputError
 from ..fitting.data import SMALL, measure
 from ..fitting.filtering import fleet_log_likelihood
 from ..fitting.result import Candidate, Fit
+from ..notes import Note
 from ..progress import Progress
 from . import no_wear
 from .compiling import compiling_ahead
@@ -25,9 +26,11 @@ from .members import Member, threshold_bound, with_changes_of_rate, with_precede
 from .samples import Split, split
 from .settings import SETTINGS
 from .uncertainty import with_misfit, with_reversion
+from .unlike import keep_course
 from .weights import fullest_line, weigh, without_weak_curves
 
 _WHOLE_UNITS = 48  # Above this many, the likelihood reported is that of every reading.
+_STRAYS = "The fit leaves out unit {units:names}, whose course is unlike the fleet's."
 
 
 def fit_auto(
@@ -43,6 +46,13 @@ def fit_auto(
     large = whole.units > SMALL
     with compiling_ahead(not large and not covariates):
         held = split(spread_sample(fleet, SMALL), direction_sign(direction))
+        usual = fleet
+        strays = []
+        # Where most units have failed, each course is a precedent.
+        if held.censored and not covariates and not (kept := keep_course(fleet, held.sign)).all():
+            usual = fleet.select(kept)
+            strays = [Note(_STRAYS, units=fleet.units.filter(~kept).to_list())]
+            held = split(spread_sample(usual, SMALL), held.sign)
         fitted = fitted_kinds(held, fleet, covariates, progress)
         if not fitted:
             raise InputError("No model gives these readings a finite likelihood. Look for wild values.")
@@ -56,7 +66,7 @@ def fit_auto(
         # With too few readings to hold any out, the simplest kind stands untested.
         chosen = weigh(tried, held, large) if tried else [(fitted[0], 1.0)]
         if large:
-            chosen = [(kind.on_whole(fleet, covariates, progress), weight) for kind, weight in chosen]
+            chosen = [(kind.on_whole(usual, covariates, progress), weight) for kind, weight in chosen]
         elif null:
             chosen = no_wear.weighted_lines(chosen[0][0], null)
         members = [Member.of(kind, weight) for kind, weight in chosen]
@@ -84,7 +94,11 @@ def fit_auto(
         n_parameters=kind.n_parameters,
         n_units=len(kind.training.fleet),
         n_readings=kind.training.steps,
-        notes=_explain(members, held, whole.units, len(kind.training.fleet)) + (no_wear.NOTE,) * bool(null),
+        notes=(
+            *_explain(members, held, len(usual), len(kind.training.fleet)),
+            *strays,
+            *[no_wear.NOTE] * bool(null),
+        ),
         members=_candidates(members, fitted),
     )
     if whole.units <= _WHOLE_UNITS or result.n_readings == whole.readings:

@@ -101,6 +101,8 @@ def options_for(steps: int, whole: Fleet, covariates: int, split: Split) -> list
         count = option.n_parameters(covariates)
         if steps < (count + 1 if split.lone else SETTINGS.readings_per_parameter * count):
             return False
+        if whole.lengths.max() < 3:  # Two readings show no shape.
+            return option.name == "linear"
         if "box_cox" in option.free:  # Its likelihood follows the scatter, so it must pass validation.
             return positive and not split.lone
         if option.logarithmic and not growing:

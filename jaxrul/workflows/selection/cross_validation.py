@@ -11,6 +11,7 @@ from ...kernels.processes import Wiener
 from ..arrays import Floats
 from ..batching.devices import Devices
 from ..data.fleet import Fleet
+from ..data.observed import steps
 from ..data.sampling import spread_sample
 from ..errors import InputError
 from ..fitting.data import SMALL
@@ -36,6 +37,16 @@ class Training(NamedTuple):
     fleet: Fleet
     averaged: int  # Each is the mean of this many.
     cut: bool  # Whether readings after a unit's failure were left out.
+    noise: float = 0.0  # That of single readings, where these are far fewer.
+
+    @staticmethod
+    def of(dense: Fleet, most: int, cut: bool) -> "Training":
+        """At most so many readings of each unit. Means hide the noise, which neighbouring steps show."""
+        fleet, averaged = thinned(dense, most)
+        if averaged == 1:
+            return Training(fleet, averaged, cut)
+        changes = steps(dense, dense.values)
+        return Training(fleet, averaged, cut, max(-np.cov(changes[1:], changes[:-1])[0, 1], 0.0) ** 0.5)
 
     @property
     def steps(self) -> int:
@@ -75,8 +86,13 @@ class FittedKind:
         return self._predictive(self.estimate, self.margin)
 
     def _predictive(self, estimate: Estimate, margin: float) -> Wiener:
-        inflation = self.split.variance_inflation
-        return with_uncertainty(estimate, inflation, self.training.steps, margin, self.training.averaged)
+        training = self.training
+        model = with_uncertainty(
+            estimate, self.split.variance_inflation, training.steps, margin, training.averaged
+        )
+        if model.box_cox is None and model.noise < training.noise:
+            return model.replace(noise=training.noise)
+        return model
 
     def validated(self, held_out: list[Estimate | None]) -> "FittedKind":
         """With its validation forecasts, each by the fit that the split names for it."""
@@ -105,7 +121,7 @@ class FittedKind:
         fleet = spread_sample(fleet, _REFIT_UNITS if option.in_family else _CURVE_UNITS)
         if self.training.cut:
             fleet = until_failed(fleet, self.split.sign)
-        training = Training(*thinned(fleet, SMALL), self.training.cut)
+        training = Training.of(fleet, SMALL, self.training.cut)
         if not option.in_family:
             estimate = _fit_as_curve(option, training.fleet, self.split.sign)
             return replace(self, training=training, estimate=estimate or self.estimate)
@@ -180,7 +196,7 @@ def _family_kinds(
 
 def fitted_readings(split: Split, cut: bool = False) -> Training:
     fleet = until_failed(split.dense, split.sign) if cut else split.dense
-    return Training(*thinned(fleet, int(np.clip(8192 // len(split.sample), 32, SMALL))), cut)
+    return Training.of(fleet, int(np.clip(8192 // len(split.sample), 32, SMALL)), cut)
 
 
 def fitted_kinds(

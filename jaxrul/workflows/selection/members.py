@@ -79,13 +79,17 @@ def with_changes_of_rate(members: list[Member], line: FittedKind, held: Split) -
         slow = ranked[0].variant("slow", slowed(ranked[0].model), held.crossed / len(held.sample))
         members = _mixed_in(members, slow)
     # The less worn the units, the better a bend could hide.
-    steady = 0.0 if held.lone else sum(one.weight for one in ranked if is_line(one.kind))
+    steady = sum(one.weight for one in ranked if is_line(one.kind))
     hidden = float(np.dot(SETTINGS.bend_weights, [steady, 1 - steady])) * min(
         held.unseen / SETTINGS.unseen_for_full_bend, 1
     )
     base = (keeping_up or [straight])[0]
-    model = bent(_as_seen(base), held.sample, held.sign)
-    return _mixed_in(members, base.variant("bending", model, hidden))
+    bending = base.variant("bending", bent(_as_seen(base), held.sample, held.sign), hidden)
+    if held.lone:  # As far as its wear is straight, doubt widens the life both ways, and keeps its median.
+        members = _mixed_in(
+            members, straight.variant("slow", slowed(line.model), steady * hidden / (1 - hidden))
+        )
+    return _mixed_in(members, bending)
 
 
 def threshold_bound(held: Split, fleet: Fleet, is_share: bool) -> ThresholdBound | None:

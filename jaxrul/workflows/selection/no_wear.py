@@ -30,7 +30,7 @@ def best_null(split: Split, kinds: list[FittedKind]) -> NullModel | None:
     variance = np.sum((fleet.values - means.repeat(fleet.lengths)) ** 2) / training.steps
     aic = 2 + training.steps * (1 + np.log(2 * np.pi * variance)) + np.sum(np.log(fleet.lengths))
     best = min((kind.aic for kind in kinds if not kind.training.cut), default=-np.inf)
-    return None if best + SETTINGS.wear_evidence < aic else NullModel(float(aic), float(np.sqrt(variance)))
+    return None if best + SETTINGS.evidence < aic else NullModel(float(aic), float(np.sqrt(variance)))
 
 
 def weighted_lines(line: FittedKind, null: NullModel) -> list[tuple[FittedKind, float]]:

@@ -7,6 +7,16 @@ import dataclasses
 class SelectionSettings:
     """A fleet is young while most of its units have yet to fail, and seasoned after that."""
 
+    # Units that are unlike their fleet.
+    unlike_sizes: float = 2.0
+    """Units that typically differ by this factor, in scatter and in rate, are each taken in their size."""
+    unseen_sizes: float = 10.0
+    """The model then allows for a unit so many times the largest."""
+    straying: float = 5.0
+    """A unit that strays from the median path by this many times the median unit is left out of the fit."""
+    rare_share: float = 0.05
+    """But if more than two units speed up, and more than this share, those are kept."""
+
     # Cross-validation.
     folds: int = 5
     most_units_for_folds: int = 30
@@ -29,8 +39,8 @@ class SelectionSettings:
     """In standard deviations of the noise."""
     margin_score: float = 0.95
     """A margin moves failure from the level to the readings, so it must lower the CRPS to this share."""
-    wear_evidence: float = 4.0
-    """The AIC by which some candidate must beat the null model. The best of a dozen seldom does on noise."""
+    evidence: float = 4.0
+    """The AIC by which wear must beat no wear, and a curve its line. Few do by chance."""
 
     # Weights.
     most_candidates: int = 3

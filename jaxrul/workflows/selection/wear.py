@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
+
 from ...kernels.failure import Direction, direction_sign
 from ...kernels.processes import GROWTH_KINDS, Mixture, Process, members_of
 from ...kernels.processes.effects import LogLinear
@@ -29,8 +31,10 @@ from .auto import fit_auto
 from .learnt_limit import check_failures, learn_limit
 from .options import FitOptions, covariate_names
 from .sudden import learn_hazard
+from .unlike import in_own_sizes, of_any_size, unit_sizes, without_idle
 
 _EXPOSED = "Wear follows each unit's exposure to stress, whose effect a unit's interval takes as known."
+_OWN_SIZES = "Units differ up to {:,.0f} times in size, so each has its own scale and its own rate."
 _OUTRUN = (
     "Most units come to wear faster than the kind {kind!r} expects. Each life allows for that, with no note, "
     "but a curved kind or auto would forecast better."
@@ -62,6 +66,8 @@ def fit_wear(fleet: Fleet, options: FitOptions) -> Fit:
         result = _fit_lives(scaled, names, options)
         model = with_effects(result.model, lambda effect: with_laws(effect, laws))
         result = extended(result, model, describe_effect(effect_of(model)))
+    elif options.kind == "auto" and not names:
+        result = _fit_any_sizes(without_idle(recorded), options)
     else:
         result = _fit_lives(recorded, names, options)
     if learning:
@@ -69,6 +75,16 @@ def fit_wear(fleet: Fleet, options: FitOptions) -> Fit:
         result = extended(result, result.model.replace(limit=limit), notes)
     hazard, notes = learn_hazard(result.model, recorded, options.threshold, options.anomalies)
     return extended(result, result.model.replace(hazard=hazard, fit_size=FitSize(result.n_units)), notes)
+
+
+def _fit_any_sizes(fleet: Fleet, options: FitOptions) -> Fit:
+    """Where units differ severalfold in size, the fleet shares only the shape of their wear."""
+    sizes = unit_sizes(fleet) if options.season in ("auto", "none") else None
+    if sizes is None:
+        return _fit_lives(fleet, (), options)
+    result = _fit_lives(in_own_sizes(fleet, sizes), (), options._replace(threshold=None, season="none"))
+    result = replace(result, log_likelihood=result.log_likelihood - result.n_readings * np.log(sizes).mean())
+    return extended(result, of_any_size(result.model, sizes), [_OWN_SIZES.format(sizes.max() / sizes.min())])
 
 
 def with_effects(model: Process, change: Callable[[LogLinear], LogLinear]) -> Process:

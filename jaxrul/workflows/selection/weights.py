@@ -31,7 +31,7 @@ def _transformed(kinds: list[FittedKind]) -> Floats:
 def _needless_curvature(kinds: list[FittedKind]) -> Floats:
     """A penalty: half of any AIC that a kind loses to a simpler one of the same readings.
 
-    A curve must beat the line that has the same variances, and a second phase every single phase by far.
+    A curve must clearly beat the line with the same variances, and a second phase every single one by far.
     """
 
     def is_simpler(other: FittedKind, kind: FittedKind) -> bool:
@@ -45,7 +45,9 @@ def _needless_curvature(kinds: list[FittedKind]) -> Floats:
         simpler = [
             other.aic for other in kinds if other.training is kind.training and is_simpler(other, kind)
         ]
-        needed = 0.0 if kind.option.in_family else SETTINGS.strong_evidence
+        needed = (
+            SETTINGS.evidence * (not is_line(kind)) if kind.option.in_family else SETTINGS.strong_evidence
+        )
         penalties.append(max(kind.aic + needed - min(simpler, default=np.inf), 0) / 2)
     return np.array(penalties)
 
@@ -63,7 +65,7 @@ def _log_weights(kinds: list[FittedKind], held: Split) -> Floats:
     if held.lone:  # One unit has too few forecasts to validate anything.
         losses = np.array([kind.aic / 2 for kind in kinds])
         tempered = SETTINGS.tempering * np.log1p((losses - losses.min()) / SETTINGS.tempering)
-        return -tempered[None]
+        return -(tempered + _needless_curvature(kinds))[None]
     if not held.censored:
         errors = np.array([[kind.error for kind in kinds]])
         return (

@@ -1,0 +1,69 @@
+"""What a unit's own record adds to its life: its scatter, a rate that keeps growing, and a life in doubt."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..arrays import guarded_divide
+from ..failure import FailureRule
+from ..future import FuturePath
+from ..processes.analogue import Analogue
+from .anomalies import quietness
+from .hypotheses import select
+from .innovations import ramp
+from .settings import SETTINGS
+from .stacking import namespace
+from .state import Hypothesis
+
+
+def former_shares(hypotheses: Hypothesis, sign: Any) -> Float[Array, "unit hypothesis"]:
+    """The share of each hypothesis that goes to the life before its latest renewal or level shift.
+
+    A jump away from failure may be a dead gauge. One toward failure is believed, unless the readings after it
+    scatter as if they were in another unit of measure.
+    """
+    xp = namespace((hypotheses, sign))
+    departure = hypotheses.departure
+    away = xp.asarray(sign * (departure.level_after - departure.level_before) < 0)
+    low, high = SETTINGS.rescaled
+    rescaled = xp.clip((xp.asarray(hypotheses.scale) - low) / (high - low), 0.0, 1.0)
+    return SETTINGS.former_life * xp.asarray(departure.doubt) * xp.where(away, 1.0, rescaled)
+
+
+def own_state(member: Any, state: Any, branch: Hypothesis, exposure: Array) -> Any:
+    """A member's state at this exposure and at the unit's own scale; or for a branch in doubt, its former."""
+    departure = branch.departure
+    scale = quietness(branch.scale) * jnp.maximum(branch.scale / SETTINGS.ordinary_scales[1], 1.0)
+    age = departure.jump_exposure - departure.former_birth
+    former = member.first_state(age, departure.level_before, jnp.zeros_like(age))
+    in_doubt = departure.doubt > 0
+    birth = jnp.where(in_doubt, departure.former_birth, branch.birth_exposure)
+    state = member.forecast(select(in_doubt, former, state), exposure - birth)
+    return state.replace(scale=state.scale * jnp.where(in_doubt, 1.0, scale))
+
+
+def own_future(member: Any, state: Any, branch: Hypothesis, rule: FailureRule) -> FuturePath:
+    """A member's path to failure, with the unit's own bend. A regression on past units has allowed for it."""
+    path = member.future(state, rule)
+    return path if isinstance(member, Analogue) else path.bent(_own_bend(member, state, branch, rule))
+
+
+def _own_bend(member: Any, state: Any, branch: Hypothesis, rule: FailureRule) -> Array:
+    """The share of itself by which the rate grows for each unit of wear, as it has since it first changed.
+
+    A rate that has grown by exp(x) is ρ = x/(1 − exp(−x)) times its mean, and 1 − exp(−x) is within 0.04 of
+    1 − 1/ρ². After a single change ρ is 1, and there is no bend.
+    """
+    departure = branch.departure
+    changed = (departure.changed > 0) & (departure.doubt == 0) & jnp.isfinite(state.level)
+    since = jnp.where(changed, departure.change_exposure - branch.birth_exposure, 1.0)
+    then = state.replace(time=since, level=jnp.zeros_like(since))
+    at_present_rate = rule.sign * member.forecast(then, jnp.where(changed, state.time, 1.0)).level
+    start = member.transform(jnp.where(changed, departure.change_level, 1.0))
+    changed &= jnp.isfinite(start)
+    worn = rule.sign * (jnp.where(changed, state.level, 0.0) - jnp.where(changed, start, 0.0))
+    grown = (worn > 0) & (at_present_rate > worn)
+    ratio = jnp.where(grown, at_present_rate, 1.0) / jnp.where(grown, worn, 1.0)
+    growth = (1 - ratio**-2) * ramp(ratio, *SETTINGS.growing)
+    return departure.changed * guarded_divide(growth, jnp.where(grown, worn, 0.0))

@@ -1,0 +1,131 @@
+"""Units that are unlike their fleet, in size or in course. None of them may steer the fit for the rest."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...kernels.processes import Mixture, Wiener
+from ...kernels.processes.service import UsualSteps
+from ..arrays import Floats, Mask
+from ..data.fleet import Fleet
+from ..data.observed import ends
+from .settings import SETTINGS
+
+_STEPS = 32  # A unit's size is read off its first steps, before its wear has had time to grow.
+_KNOTS = 8  # Its course is its mean level in so many spans of age.
+_LEAST_UNITS = 4
+
+
+def without_idle(fleet: Fleet) -> Fleet:
+    """Leave out units that never moved, where others would have many times. They say nothing of wear."""
+    first, last = ends(fleet, np.append(0, np.cumsum(np.diff(fleet.values) != 0)))
+    moves = last - first
+    steps = fleet.lengths - 1
+    share = np.nansum(moves) / max(steps[moves > 0].sum(), 1)
+    idle = (moves == 0) & (share * steps > _KNOTS)
+    return fleet.select(~idle) if idle.any() else fleet
+
+
+def unit_sizes(fleet: Fleet) -> Floats | None:
+    """The size of each unit's steps, if units differ severalfold in both that and their rate."""
+    heads = fleet.offsets[:-1, None]
+    tails = fleet.offsets[1:, None] - 1
+    long = fleet.lengths > _KNOTS
+    if np.count_nonzero(long) < max(2, len(fleet) / 2):
+        return None
+    rows = np.clip(np.minimum(heads + np.arange(_STEPS + 1), tails), 0, None)
+    counts = np.maximum(rows[:, -1] - rows[:, 0], 1)
+    moves = np.sort(np.abs(np.diff(fleet.values[rows])), axis=1)
+    sizes = moves[np.arange(len(fleet)), -1 - counts // 4]
+    half = (counts[:, None] + 1) // 2
+    later = np.minimum(rows + half, rows[:, -1:])
+    with np.errstate(all="ignore"):
+        slopes = (fleet.values[later] - fleet.values[rows]) / (fleet.times[later] - fleet.times[rows])
+    known = long & (sizes > 0)
+    rates = np.abs(np.nanmedian(np.where(np.arange(_STEPS + 1) < half, slopes, np.nan)[known], axis=1))
+    ways = np.ones(1) if fleet.thresholds is None else np.abs(fleet.thresholds - ends(fleet, fleet.values)[0])
+    # Units that have as far to go share more than a shape, unless their rates are very far apart.
+    needed = SETTINGS.unlike_sizes ** (1 if _spread(ways[ways > 0]) > SETTINGS.unlike_sizes else 2)
+    if min(_spread(sizes[known]), _spread(rates[rates > 0])) < needed:
+        return None
+    return np.where(sizes > 0, sizes, np.where(moves[:, -1] > 0, moves[:, -1], np.median(sizes[known])))
+
+
+def _spread(numbers: Floats) -> float:
+    """The typical factor by which they differ from their median. Of four or more, the oddest is left out."""
+    if len(numbers) < 2:
+        return 1.0
+    logs = np.log(numbers)
+    apart = np.sort(np.abs(logs - np.median(logs)))
+    return float(np.exp(np.mean(apart[:-1] if len(apart) >= _LEAST_UNITS else apart)))
+
+
+def in_own_sizes(fleet: Fleet, sizes: Floats) -> Fleet:
+    """Each unit's readings and threshold in its own size, and from the mean of its first and last."""
+    centres = np.mean(ends(fleet, fleet.values), axis=0)
+    values = (fleet.values - centres.repeat(fleet.lengths)) / sizes.repeat(fleet.lengths)
+    thresholds = None if fleet.thresholds is None else (fleet.thresholds - centres) / sizes
+    return replace(fleet, values=values, thresholds=thresholds)
+
+
+def of_any_size(model: Mixture, sizes: Floats) -> Mixture:
+    """From a fit to readings in their own sizes, the model in which each unit's readings tell its size.
+
+    That is the normal-gamma prior, whose scale starts from the smallest unit's and has next to no weight.
+    A unit's rate is then its own: the prior says only that it is not far beyond the unit's scatter.
+    """
+    least = sizes.min()
+    dof = least / sizes.max() / SETTINGS.unseen_sizes
+
+    def sized(member: Wiener) -> Wiener:
+        return Wiener(
+            drift=least * member.drift,
+            diffusion=least * member.diffusion,
+            drift_cov=least**2 * SETTINGS.wide_variance * (member.drift_cov + member.drift**2),
+            noise=least * member.noise,
+            trend=member.trend,
+            dof=dof,
+            skew=member.skew,
+            bend=None if member.bend is None else member.bend / least,
+            direction=member.direction,
+            time_unit=member.time_unit,
+            usual_steps=usual and UsualSteps(0, 0, 0, 0, noisy=usual.noisy, held=usual.held),
+        )
+
+    usual = model.usual_steps
+    kept = [(one, weight) for one, weight in model.components if type(one) is Wiener]
+    weights = np.array([weight for _, weight in kept])
+    return Mixture([sized(one) for one, _ in kept], weights / weights.sum())
+
+
+def keep_course(fleet: Fleet, sign: int) -> Mask:
+    """False for the few units that stray far further from the fleet's median path than the others do.
+
+    Each is compared with its own multiple of that path, over the ages that most units were read at. Where
+    several speed up, they show what the rest may do, and are kept.
+    """
+    kept = np.ones(len(fleet), bool)
+    if len(fleet) < _LEAST_UNITS:
+        return kept
+    first, last = np.nanmedian(ends(fleet, fleet.times), axis=1)
+    inside = (fleet.times >= first) & (fleet.times <= last) & (last > first)
+    spans = np.minimum((fleet.times[inside] - first) / (last - first or 1) * _KNOTS, _KNOTS - 1).astype(int)
+    cells = np.repeat(_KNOTS * np.arange(len(fleet)), fleet.lengths)[inside] + spans
+    counts, ages, levels = (
+        np.bincount(cells, column, _KNOTS * len(fleet)).reshape(-1, _KNOTS)
+        for column in (None, fleet.times[inside], fleet.values[inside])
+    )
+    read = np.flatnonzero(np.all(counts > 0, axis=1))
+    if len(read) < _LEAST_UNITS:
+        return kept
+    ages = ages[read] / counts[read]
+    rates = np.diff(levels[read] / counts[read]) / np.diff(ages)
+    paths = np.cumsum(np.pad(rates * np.diff(np.median(ages, axis=0)), [(0, 0), (1, 0)]), axis=1)
+    paths -= paths.mean(axis=1, keepdims=True)
+    shapes = np.column_stack([np.median(paths, axis=0), np.arange(_KNOTS) - (_KNOTS - 1) / 2])
+    misses = paths - paths @ shapes @ np.linalg.pinv(shapes)
+    sizes = np.linalg.norm(misses, axis=1)
+    kept[read] = sizes <= SETTINGS.straying * np.median(sizes) + np.finfo(float).eps ** 0.5 * np.ptp(paths)
+    speeding = ~kept[read] & (sign * misses[:, -1] > 0)
+    kept[read[speeding]] = np.count_nonzero(speeding) > max(2, SETTINGS.rare_share * len(read))
+    return kept
