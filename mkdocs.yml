@@ -48,6 +48,7 @@ nav:
       - data.md
       - limits.md
       - stress.md
+      - events.md
       - machines.md
       - new-units.md
       - backtest.md

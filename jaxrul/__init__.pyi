@@ -1,4 +1,8 @@
 from . import plots as plots
+from .edges.arguments import advance as advance
+from .edges.arguments import predict as predict
+from .edges.arguments import predict_batches as predict_batches
+from .edges.arguments import predict_table as predict_table
 from .edges.files.models import load as load
 from .edges.files.models import save as save
 from .edges.files.reading import read_fleet as read_fleet
@@ -67,11 +71,7 @@ from .workflows.fitting.start import fit_start as fit_start
 from .workflows.fitting.straightness import linearity as linearity
 from .workflows.fitting.straightness import regression_box_cox as regression_box_cox
 from .workflows.scoring.advancing import FleetState as FleetState
-from .workflows.scoring.advancing import advance as advance
 from .workflows.scoring.measures import predict_measures as predict_measures
-from .workflows.scoring.partitions import predict_batches as predict_batches
-from .workflows.scoring.partitions import predict_table as predict_table
-from .workflows.scoring.predict import predict as predict
 from .workflows.selection.fit import fit as fit
 from .workflows.selection.history import predict_history as predict_history
 from .workflows.selection.measures import fit_measures as fit_measures

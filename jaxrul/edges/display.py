@@ -24,6 +24,8 @@ def chance(p: float | None) -> str:
 
 
 def status(row: Mapping[str, Any]) -> str:
+    if row.get("status", "in service") != "in service":
+        return row["status"]
     if row["p_failed"] is None:
         return "not scored"
     if row["p_failed"] >= 0.5:
@@ -32,11 +34,9 @@ def status(row: Mapping[str, Any]) -> str:
 
 
 def most_urgent_first(table: pl.DataFrame) -> pl.DataFrame:
-    """By median life, then by the early quantile. Units with no life come last."""
+    """By median life, then by the early quantile. Silent units and those with no life come last."""
     lives = sorted(
         (name for name in table.columns if name.startswith("rul_q")), key=lambda name: name != "rul_q50"
     )
-    keys = [*lives[:2], "p_failed"]
-    return table.sort(
-        keys, descending=[key == "p_failed" for key in keys], nulls_last=True, maintain_order=True
-    )
+    apart = [pl.col("status").is_in(["silent", "removed"])] if "status" in table else []
+    return table.sort(*apart, *lives[:2], -pl.col("p_failed"), nulls_last=True, maintain_order=True)

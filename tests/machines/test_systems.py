@@ -56,7 +56,7 @@ def test_the_table_agrees_with_a_fine_grid(threshold):
     assert_allclose(table["p_horizon"], cdf[6000], atol=1e-6)
     assert_allclose(table["p_cause"], causes.max(axis=1), atol=0.005)
     assert_allclose(table["p_cause"], causes.ravel()[table["cause"].to_numpy()], atol=0.005)
-    assert table.columns[-3:] == ["note", "cause", "p_cause"] and table["unit"].to_list() == list(range(6))
+    assert table.columns[-4:-1] == ["note", "cause", "p_cause"] and table["unit"].to_list() == list(range(6))
 
 
 def test_a_system_of_one_part_is_that_part():

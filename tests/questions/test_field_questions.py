@@ -15,7 +15,7 @@ LINEAR = ("--kind", "linear")
 def test_cells_last_to_a_share_of_their_own_first_capacity(run):
     table, _ = run("predict", FIELD / "cells.csv", "--threshold", "80%", *LINEAR)
     assert_allclose(table["rul_q50"], [201, 176, 234, 186], rtol=0.1)
-    assert table.columns[-2:] == ["threshold", "note"]
+    assert table.columns[-3:-1] == ["threshold", "note"]
 
 
 def test_gauges_that_drift_down_are_the_most_urgent(run):
@@ -59,7 +59,7 @@ def test_two_readings_give_a_line_and_no_interval(run):
 def test_other_quantiles_and_the_time_to_replace(run):
     flags = "--threshold", 8, "--quantiles", "0.1,0.5,0.9", "--cost-ratio", 10, *LINEAR
     table, _ = run("predict", FIELD / "pumps.csv", *flags)
-    assert table.columns[3:6] == ["rul_q10", "rul_q50", "rul_q90"] and table.columns[-2:] == [
+    assert table.columns[3:6] == ["rul_q10", "rul_q50", "rul_q90"] and table.columns[-3:-1] == [
         "replace_in",
         "note",
     ]

@@ -29,6 +29,7 @@ FEATURES = [
     "limits",
     "failed",
     "share",
+    "events",
 ]
 UNITS = 4
 unit, time, value = pl.col("unit"), pl.col("time"), pl.col("value")
@@ -51,22 +52,29 @@ def wear(rng, count):
 
 
 def history(seed, features):
-    """Rows in the order in which they were logged; the model; and the flags that read and score them."""
+    """Rows in the order in which they were logged; the model; the flags that score them; any events."""
     rng = np.random.default_rng(seed)
     parts = []
+    log = [("u0", 27.0, "adjusted"), ("u2", 17.5, "adjusted"), ("u2", 50.0, "removed")]
     for label in range(UNITS):
         count = rng.integers(30, 48)
         days = rng.integers(3) * (label % 2 == 0) + np.arange(count)
         part = pl.DataFrame(
             {"unit": f"u{label}", "day": days, "time": 1.0 * days, "born": 0.0, "value": wear(rng, count)}
         )
-        if label % 2 and {"restart", "installed"} & features:
+        if label % 2 and {"restart", "installed", "events"} & features:
             more = rng.integers(1, 16)
             born = days[-1] + 1.0
             new = {"day": days[-1] + 1 + np.arange(more), "born": born, "value": wear(rng, 40)[:more]}
-            new["time"] = np.arange(more) + born * bool({"installed", "dates"} & features)
+            new["time"] = np.arange(more) + born * bool(
+                {"installed", "dates"} & features or "restart" not in features
+            )
             part = pl.concat([part, pl.DataFrame({"unit": f"u{label}", **new}).select(part.columns)])
+            log += [(f"u{label}", born - 1, "failed"), (f"u{label}", born, "replaced")]
+        if label == 0 and "events" in features:
+            part = pl.concat([part.filter(time <= 27), part.filter(time >= 27).with_columns(value - 1)])
         parts.append(part)
+    log = pl.DataFrame(log, ["unit", "time", "event"], orient="row")
     rows = pl.concat(parts).sort("day", maintain_order=True)
 
     def chance(share):
@@ -110,12 +118,16 @@ def history(seed, features):
         rows = rows.with_columns(pack=unit.is_in(["u0", "u1"]).cast(pl.Int8))
         flags += ["--system", "pack"]
     if "dates" in features:
+        log = log.with_columns(time=date(2024, 1, 1) + pl.duration(days=time.cast(int)))
         rows = rows.with_columns(
             (date(2024, 1, 1) + pl.duration(days=pl.col(name))).alias(name)
             for name in ("time", "born", "failed")
             if name in rows
         )
-    return rows.drop("day", *["born"] * ("installed" not in features)), model, flags
+    if "events" in features:
+        log.write_csv("events.csv")
+        flags += ["--events", "events.csv"]
+    return rows.drop("day", *["born"] * ("installed" not in features)), model, flags, log
 
 
 def deliveries(rows, rng, count):
@@ -144,13 +156,17 @@ def drawn(seed):
 @pytest.mark.parametrize("seed", range(2 * len(FEATURES)))
 def test_any_cutting_of_a_history_gives_the_table_of_the_whole(predict, seed):
     features, rng = drawn(seed)
-    rows, model, flags = history(seed, features)
+    rows, model, flags, log = history(seed, features)
     jaxrul.save(model, "model.json")
     flags += ["--model", "model.json"]
     whole = predict([rows], *flags)
     parts = deliveries(rows, rng, 6)
     assert_frame_equal(predict(parts, *flags), whole, rel_tol=1e-6)
     for part in parts:
+        # Events come as they happen, or ahead of the readings.
+        (log if seed % 2 or part is parts[-1] else log.filter(time <= part["time"].max())).write_csv(
+            "events.csv"
+        )
         table = predict([part], *flags, "--state", "state.parquet")
     assert_frame_equal(table, whole, rel_tol=1e-6)
 
@@ -158,7 +174,7 @@ def test_any_cutting_of_a_history_gives_the_table_of_the_whole(predict, seed):
 @pytest.mark.parametrize("seed", range(len(FEATURES)))
 def test_later_readings_never_change_an_earlier_row_of_a_history(predict, monkeypatch, seed):
     features, rng = drawn(seed)
-    rows, model, flags = history(seed, features - {"measure", "system"})
+    rows, model, flags, log = history(seed, features - {"measure", "system"})
     jaxrul.save(model, "model.json")
     flags += ["--model", "model.json", "--history"]
     whole = predict([rows], *flags)

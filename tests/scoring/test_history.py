@@ -27,7 +27,7 @@ def test_each_row_is_the_table_of_the_readings_up_to_it(stressed):
         loads = {"load": np.random.default_rng(0).choice([1.0, 2.0], times.size)}
     fleet = fleet_of(times, with_anomalies(times, values), covariates=loads)
     table = jaxrul.predict(model, fleet, 66.0, horizon=3.0, history=True)
-    assert table.height == times.size and table.columns[-2:] == ["note", "rate"]
+    assert table.height == times.size and table.columns[-3:-1] == ["note", "rate"]
     for reading in (0, 5, 11, 12, 13, 17, 23):
         expected = jaxrul.predict(model, fleet.until(times[:, reading]), 66.0, horizon=3.0)
         assert_frame_equal(table[reading::24].drop("rate"), expected, rel_tol=1e-7)

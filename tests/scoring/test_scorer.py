@@ -187,7 +187,7 @@ def test_a_unit_that_has_sped_up_follows_the_planned_stress():
 def test_several_horizons_give_a_column_each():
     fleet = fleet_of(*history())
     table = jaxrul.predict(MODEL, fleet, 80.0, horizon=[5, 7.5])
-    assert table.columns[9:] == ["note", "p_horizon_5", "p_horizon_7.5"]
+    assert table.columns[9:] == ["note", "p_horizon_5", "p_horizon_7.5", "status"]
     assert_allclose(table["p_horizon_7.5"], jaxrul.predict(MODEL, fleet, 80.0, horizon=7.5)["p_horizon"])
     with pytest.raises(jaxrul.InputError, match="none may repeat"):
         jaxrul.predict(MODEL, fleet, 80.0, horizon=[5, 5])

@@ -24,7 +24,7 @@ def test_a_large_ragged_fleet_gives_the_kernels_answers(failure):
     table = jaxrul.predict(MODEL, fleet, 12.0, failure=failure, horizon=3.0, anomalies=False)
     state = jaxrul.kalman_filter(MODEL, readings_of(fleet))
     life = jaxrul.remaining_life(MODEL, state, 12.0, failure)
-    assert table.columns == [*COLUMNS, "p_horizon", "note"]
+    assert table.columns == [*COLUMNS, "p_horizon", "note", "status"]
     expected = [
         state.time,
         state.level,

@@ -118,4 +118,5 @@ def test_a_state_of_version_6_goes_on_to_the_table_of_the_whole():
     fleet = jaxrul.read_fleet(ROOT / "tests" / "field" / "base.csv")
     assert len(state) == 2
     table = jaxrul.predict(model, jaxrul.advance(model, fleet, state), 10.0)
-    assert_frame_equal(table, jaxrul.predict(model, fleet, 10.0))
+    events = {"unit": ["u1"], "time": [10.5], "event": ["adjusted"]}
+    assert_frame_equal(table, jaxrul.predict(model, fleet, 10.0, events=events))

@@ -16,7 +16,7 @@ _LOG_EVERY = 5.0
 # The flags under each heading of `--help`. Those of no heading are the common ones, and come first.
 _HEADINGS = {
     "The columns": "--unit --time --value --installed --wide --where --missing",
-    "What counts as failure": "--threshold-column --failed --failure --measure --system --sensors",
+    "What counts as failure": "--threshold-column --failed --events --failure --measure --system --sensors",
     "The model": "--model --kind --direction --anomalies --season",
     "Loads, conditions and groups": "--covariate --law --condition --at --group",
     "Daily use": "--state --restart",

@@ -78,7 +78,7 @@ def model_and_fleet(
     settings = fitting.arguments(source, at)
     files = options.to_fit(source, threshold, settings)
     # A sample could miss the few failures, or a small group.
-    sampled = in_batches and files.is_large and not {"failed", "group"} & set(source.options)
+    sampled = in_batches and files.is_large and not {"failed", "events", "group"} & set(source.options)
     fleet = files.sample() if sampled else options.read(files)
     if sampled:
         say(f"The model is fitted to {len(fleet):,} units that were picked at random.")

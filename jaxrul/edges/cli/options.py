@@ -160,7 +160,7 @@ def opened(
     """Check that there is one threshold, and find the files."""
     if threshold is not None and source.threshold_column is not None:
         raise InputError("Give --threshold or --threshold-column, not both.")
-    if needs_threshold and threshold is None and not {"threshold", "failed"} & set(source.options):
+    if needs_threshold and threshold is None and not {"threshold", "failed", "events"} & set(source.options):
         raise InputError(
             "A failure threshold is needed: give --threshold or --threshold-column, or --failed to learn one."
         )

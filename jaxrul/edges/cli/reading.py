@@ -72,6 +72,9 @@ _FLAGS = {
         "COLUMN",
         "A column with the age or date of each failure, or 'none'. It needs no threshold.",
     ),
+    "events": _flag(
+        "--events", "FILE", "A table of unit, time and event: failed, replaced, removed or adjusted.", Path
+    ),
     "system": _flag(
         "--system", "COLUMN", "Units that share this label are a system, which fails with the first."
     ),

@@ -60,6 +60,7 @@ def read_fleet(
     missing: Any = None,
     repeats: str | None = None,
     renewals: bool = True,
+    events: Any = None,
 ) -> Fleet:
     """Read wear readings from delimited text, .xlsx, Parquet or JSON Lines, gzipped or not.
 
@@ -98,6 +99,8 @@ def read_fleet(
             "last" in row order. By default they are averaged, unless they are separate series.
         renewals: Whether a meter that restarts, or a new installation, begins a new life of the unit.
             The lives before it go to `Fleet.earlier`.
+        events: A file or a table of `unit`, `time` and `event`: "failed", "replaced", "removed" or
+            "adjusted". Its times are written as the readings' are.
 
     Returns:
         The fleet, with its units in natural order and each unit's readings in order of time.
@@ -156,11 +159,12 @@ def open_fleet(
     encoding: str | None = None,
     header_row: int | None = None,
     sheet: str | int | None = None,
+    events: Any = None,
     **columns: Any,
 ) -> LargeFleet:
     """The files that `read_fleet` would read, from the same arguments, with none opened yet."""
     check_not_forked()
-    layout = Layout(**columns)
+    layout = Layout(events=small_table(events), **columns)
     if header_row is not None and not (isinstance(header_row, int) and header_row >= 0):
         raise InputError(f"{option('header_row')} is a row number from 1, or 0 for none, not {header_row!r}.")
     formats = _Formats(layout, separator and separator_named(separator), encoding, header_row, sheet)
@@ -182,6 +186,17 @@ def open_fleet(
             yield replace(formats.table(item, keys, whole), label=label, file=file)
 
     return LargeFleet(tables, layout, notes)
+
+
+def small_table(given: Any) -> Any:
+    """The table in a file of events or of a schedule. Anything else is taken for a table already."""
+    if not (isinstance(given, str | os.PathLike) or hasattr(given, "read")):
+        return given
+    inputs = list(_inputs(given, []))
+    if len(inputs) > 1:
+        raise InputError(f"{given} is several files. Put their rows in one.")
+    table = _Formats(Layout(), None, None, None, None).table(*inputs[0], whole=True)
+    return replace(table, blocks=list(table.blocks()).copy)
 
 
 def _inputs(given: Any, notes: list[str]) -> Iterator[tuple[Path | IO[Any], folders.Keys]]:

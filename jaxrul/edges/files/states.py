@@ -25,7 +25,8 @@ from ...workflows.errors import InputError
 from ...workflows.scoring.advancing import FleetState
 from ...workflows.scoring.migration import Memory, migrated, upgraded
 from ...workflows.scoring.snapshot import Log, Settled
-from ...workflows.tables.labels import natural_order
+from ...workflows.tables.events import Declared
+from ...workflows.tables.labels import as_text, natural_order
 from ...workflows.tables.records import ragged
 from ...workflows.tables.rows import Rows
 from .models import check_version, is_recorded, record_of
@@ -35,6 +36,7 @@ FORMAT = "jaxrul-state"
 VERSION = 6
 _KEY = "jaxrul"
 _ROWS = "rows."
+_EVENTS = "declared."
 _CLOCK = "dated", "time_unit", "time_zone", "whole_days", "names", "decided"
 _LABELS = "system", "part"
 # The leader's columns have no prefix.
@@ -111,6 +113,10 @@ def _write(state: FleetState, file: IO[bytes]) -> None:
     lists = pl.exclude("unit", "file").name.prefix(_ROWS)
     frame = cells.group_by("label", maintain_order=True).agg(lists, part=pl.first("unit")).drop("label")
     frame.insert_column(0, state.units.rename("unit"))
+    if rows.events is not None:
+        events = rows.events.cells.group_by("unit").agg(pl.all().name.prefix(_EVENTS))
+        labelled = as_text(state.units).to_frame("unit").join(events, "unit", "left", maintain_order="left")
+        frame.hstack(labelled.drop("unit"), in_place=True)
     units, scoring, log, forgotten = state._settled
     if len(units):
         places = pl.Series(dtype=pl.UInt32).clear(len(state)).scatter(units, np.arange(len(units)))
@@ -202,7 +208,11 @@ def _present(model: Process, header: dict[str, Any], frame: pl.DataFrame) -> Fle
         _flat(one).rename(one.name.removeprefix(_ROWS)) for one in frame if one.name.startswith(_ROWS)
     )
     cells = cells.with_columns(unit=codes[owners], label=owners, file=pl.lit(0, pl.UInt32))
-    rows = Rows(labels, cells, **{name: header[name] for name in _CLOCK})
+    events = None
+    if names := [name for name in frame.columns if name.startswith(_EVENTS)]:
+        declared = frame.select(as_text(frame["unit"]), *names).drop_nulls().explode(names)
+        events = Declared(declared.rename(lambda name: name.removeprefix(_EVENTS)))
+    rows = Rows(labels, cells, events=events, **{name: header[name] for name in _CLOCK})
     units = owners[cells["slot"].is_not_null().to_numpy()]
     state, log = _blank(model, len(units), anomalies)
     forgotten = checksums.blank(len(units))

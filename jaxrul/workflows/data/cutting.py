@@ -16,9 +16,12 @@ def cut(fleet: Any, ages: Floats) -> Any:
     kept = fleet.where(fleet.times <= np.repeat(ages, fleet.lengths))
     events = {name: np.where(when <= ages, when, np.nan) for name, when in fleet._events().items()}
     kept = replace(kept, aside=None, **events)
+    if fleet.adjusted is not None:
+        adjusted = (rows[rows[:, 0] <= age] for rows, age in zip(fleet.adjusted, ages, strict=True))
+        kept = replace(kept, adjusted=ragged(adjusted))
     if fleet.stress is not None and len(fleet):
         kept = _with_stress_until(kept, ages)
-    if fleet.earlier is not None and fleet.origins is not None:
+    if fleet.earlier is not None and (fleet.origins is not None or fleet.births is not None):
         kept = _before_renewals(kept, ages)
     return kept
 
@@ -40,18 +43,27 @@ def _with_stress_until(fleet: Any, ages: Floats) -> Any:
 
 
 def _before_renewals(fleet: Any, ages: Floats) -> Any:
-    """Earlier lives cut at the same dates. The last of them is the present life of a unit not yet renewed."""
+    """Earlier lives cut at the same times. The last of them is the present life of a unit not yet renewed."""
     lives = fleet.earlier
     owners = lives.units.replace_strict(fleet.units, range(len(fleet)), return_dtype=pl.Int64).to_numpy()
-    # Whole microseconds, so that a reading at the very instant stays.
+    declared = np.zeros(len(fleet), bool) if fleet.births is None else ~np.isnan(fleet.births)
+    unborn = np.where(declared, ages < 0, (fleet.lengths == 0) & (fleet.origins is not None))
     finite = np.isfinite(ages[owners])
-    elapsed = clock.to_elapsed(np.where(finite, np.minimum(ages[owners], 0.0), 0.0), fleet.time_unit)
-    own = clock.to_ages(fleet.origins[owners] + elapsed - lives.origins, fleet.time_unit)
-    lives = cut(lives, np.where(finite & (fleet.lengths[owners] == 0), own, np.inf))
-    read = np.flatnonzero((lives.lengths > 0) & (finite | (ages[owners] > 0)))
+    before = np.where(finite, np.minimum(ages[owners], 0.0), 0.0)
+    if fleet.origins is None:
+        own = before + fleet._shifts()[owners] - lives._shifts()
+        own += 2 * np.spacing(fleet._shifts()[owners])  # So that rounding loses no reading at that very time.
+    else:  # Whole microseconds, so that a reading at the very instant stays.
+        elapsed = clock.to_elapsed(before, fleet.time_unit)
+        own = clock.to_ages(fleet.origins[owners] + elapsed - lives.origins, fleet.time_unit)
+    lives = cut(lives, np.where(finite & unborn[owners], own, np.inf))
+    begun = lives.lengths > 0
+    if lives.births is not None:
+        begun |= ~np.isnan(lives.births) & (own >= 0)
+    read = np.flatnonzero(begun & (finite | (ages[owners] > 0)))
 
     chosen = np.arange(len(fleet))
-    waiting = read[fleet.lengths[owners[read]] == 0]
+    waiting = read[unborn[owners[read]]]
     chosen[owners[waiting]] = len(fleet) + waiting  # A unit's lives are oldest first, so its last one wins.
     present = stacked(replace(fleet, earlier=None), lives).select(chosen)
     rest = read[~np.isin(len(fleet) + read, chosen)]
@@ -81,4 +93,5 @@ def stacked(first: Any, second: Any) -> Any:
             name: both(name)
             for name in ("times", "values", "origins", "thresholds", "seen", "failed", "stress", "channels")
         },
+        **{name: both(name) for name in ("removed", "births", "adjusted")},
     )

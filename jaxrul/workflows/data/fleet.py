@@ -23,7 +23,18 @@ from ..tables.rows import Rows
 from .cutting import cut
 from .padded import rectangle
 
-_PER_UNIT = ("origins", "thresholds", "seen", "failed", "stress", "channels", "aside")
+_PER_UNIT = (
+    "origins",
+    "thresholds",
+    "seen",
+    "failed",
+    "stress",
+    "channels",
+    "aside",
+    "removed",
+    "births",
+    "adjusted",
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,6 +70,10 @@ class Fleet:
         channels: If there are any, each unit's array of rows: an age, its sensors and its conditions.
         aside: If rows were set aside, as for a mistyped time, each unit's reasons as bits.
         decided: What the columns were taken to mean. A model and a state keep it for later batches.
+        removed: With events, the age at which each life left service, by removal or replacement, or NaN.
+        births: With events, the time on the readings' clock of the replacement that began each life, or NaN.
+            It is 0 where ages count from a date or an installation.
+        adjusted: If any unit was adjusted, each one's array of rows: an age from which its level is another.
     """
 
     units: pl.Series
@@ -84,6 +99,9 @@ class Fleet:
     channels: NDArray[Any] | None = None
     aside: NDArray[np.int8] | None = None
     decided: Mapping[str, Any] = field(default_factory=dict)
+    removed: NDArray[np.float64] | None = None
+    births: NDArray[np.float64] | None = None
+    adjusted: NDArray[Any] | None = None
     # The rows as they came, where the fleet does not show all that they did. No copy inherits them.
     _rows: Rows | None = field(default=None, init=False)
 
@@ -107,6 +125,7 @@ class Fleet:
         missing: Any = None,
         repeats: str | None = None,
         renewals: bool = True,
+        events: Any = None,
     ) -> Fleet:
         """Build a fleet from columns of equal length, a row per reading, in any row order.
 
@@ -130,6 +149,7 @@ class Fleet:
             missing: A number or word that stands for no reading, such as -9999, or a list of them.
             repeats: What different values of a unit at one time become: "mean", "max", "min" or "last".
             renewals: Whether a meter that restarts, or a new installation, begins a new life.
+            events: A table of `unit`, `time` and `event`: "failed", "replaced", "removed" or "adjusted".
 
         Returns:
             The fleet. Its `notes` say what was inferred, skipped or averaged.
@@ -158,6 +178,7 @@ class Fleet:
             missing=missing,
             repeats=repeats,
             renewals=renewals,
+            events=events,
         )
         return fleet_from([table_from_arrays({**columns, **(covariates or {})})], layout)
 
@@ -189,6 +210,7 @@ class Fleet:
         missing: Any = None,
         repeats: str | None = None,
         renewals: bool = True,
+        events: Any = None,
     ) -> Fleet:
         """Build a fleet from a pandas, Polars or Arrow table.
 
@@ -219,6 +241,7 @@ class Fleet:
             missing: A number or word that stands for no reading, such as -9999, or a list of them.
             repeats: What different values of a unit at one time become: "mean", "max", "min" or "last".
             renewals: Whether a meter that restarts, or a new installation, begins a new life.
+            events: A table of `unit`, `time` and `event`: "failed", "replaced", "removed" or "adjusted".
 
         Returns:
             The fleet. Its `notes` say what was inferred, skipped or averaged.
@@ -248,6 +271,7 @@ class Fleet:
             missing=missing,
             repeats=repeats,
             renewals=renewals,
+            events=events,
         )
         return fleet_from([table_from_frame(frame)], layout)
 
@@ -448,7 +472,8 @@ class Fleet:
         """How old each unit is at one moment.
 
         Args:
-            when: A date or datetime, or its text, if the fleet is dated. Otherwise the age itself.
+            when: A date or datetime, or its text, if the fleet is dated. Otherwise a time on the readings'
+                clock, which is the age itself until a unit is replaced.
 
         Returns:
             An age for each unit.
@@ -461,7 +486,7 @@ class Fleet:
             age = np.nan
         if not np.isfinite(age):
             raise InputError(f"The times are plain ages, so give an age as a number, not {str(when)!r}.")
-        return np.full(len(self), age)
+        return age - self._shifts()
 
     @property
     def latest(self) -> datetime.date | float:
@@ -471,7 +496,7 @@ class Fleet:
         read = self.lengths > 0
         last = self.times[self.offsets[1:][read] - 1]
         if self.origins is None:
-            return float(last.max())
+            return float((last + self._shifts()[read]).max())
         return self._calendar((self.origins[read] + self._elapsed(last)).max(keepdims=True)).item()
 
     def _per_unit(self, ages: ArrayLike) -> NDArray[np.float64]:
@@ -484,8 +509,13 @@ class Fleet:
         assert self.time_unit is not None
         return clock.to_elapsed(ages, self.time_unit)
 
+    def _shifts(self) -> Floats:
+        """What takes each unit's ages back to the readings' times, where those are plain numbers."""
+        return np.zeros(len(self)) if self.births is None else np.nan_to_num(self.births)
+
     def _events(self) -> dict[str, Any]:
-        return {name: ages for name in ("seen", "failed") if (ages := getattr(self, name)) is not None}
+        found = {name: getattr(self, name) for name in ("seen", "failed", "removed")}
+        return {name: ages for name, ages in found.items() if ages is not None}
 
     def _records_in(self, time_unit: str, shifts: NDArray[np.int64]) -> dict[str, Any]:
         def convert(ages: Floats, units: Any) -> Floats:
@@ -493,10 +523,14 @@ class Fleet:
             return np.where(np.isnan(ages), np.nan, clock.to_ages(elapsed, time_unit))
 
         events = {name: convert(ages, slice(None)) for name, ages in self._events().items()}
-        return events | {"stress": retimed(self.stress, convert), "channels": retimed(self.channels, convert)}
+        if self.births is not None and self.origins is None:
+            events["births"] = convert(self.births, slice(None))
+        histories = "stress", "channels", "adjusted"
+        return events | {name: retimed(getattr(self, name), convert) for name in histories}
 
     def _calendar(self, instants: NDArray[np.int64]) -> pl.Series:
-        return clock.to_calendar(instants, self.time_zone, self.whole_days)
+        # A reading from before an adjustment is a microsecond before that day.
+        return clock.to_calendar(instants + self.whole_days, self.time_zone, self.whole_days)
 
 
 def fleet_from(tables: Iterable[Table], layout: Layout) -> Fleet:
@@ -513,6 +547,7 @@ def fleet_from_rows(rows: Rows, layout: Layout) -> Fleet:
         or "came" in found.cells
         or fleet.stress is not None
         or fleet.installed
+        or found.events is not None
     ):
         vars(fleet)["_rows"] = found.rows
     return fleet

@@ -65,6 +65,7 @@ def joined(old: Rows, new: Rows) -> Rows:
             new.locate(column, row - before.height) if row >= before.height else in_state(column, row)
         ),
         decided={**old.decided, **new.decided},
+        events=old.events if new.events is None else new.events.after(old.events),
     )
 
 

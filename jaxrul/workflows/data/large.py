@@ -147,18 +147,22 @@ class _Pass:
 
         parts = []
         ends = []
+        known = []
         basis = None
         done = 0
         for count, outcome in map_in_order(run, self._batches(waiting)):
             parts.append(spool.store(outcome.table))
             units = outcome.table["unit"]
             ends += [units.head(1), units.tail(1)]
+            known += [] if self.reader.events is None else [units]
             self.notes += outcome.notes
             basis = outcome.basis
             done += count
             self.progress("Scoring", done / self.height)
         if not parts:
             raise self.reader.refusal()
+        if self.reader.events is not None:
+            self.reader.events.check_units(pl.concat(known))
         if (np.diff(labels.natural_order(pl.concat(ends))[1]) < 0).any():
             table = pl.concat([part() for part in parts])
             parts = [table[np.argsort(labels.natural_order(table["unit"])[1], kind="stable")].clone]

@@ -19,6 +19,7 @@ from ..arrays import Floats, Indices
 from ..notes import Caution, Note
 from ..tables import clock, records
 from ..tables.arranging import Arranged
+from ..tables.events import Declared
 from ..tables.ordering import Aside
 from ..tables.rows import CONDITION, COVARIATE, Rows, flag
 from . import checksums
@@ -136,9 +137,13 @@ def slots(found: Arranged) -> Indices:
     return _last_settled(found).select("owner", "slot").cast(pl.Int64).to_numpy().T
 
 
-def _ages(cells: pl.DataFrame, fleet: Fleet) -> Floats:
+def _ages(cells: pl.DataFrame, fleet: Fleet, births: pl.Series | None) -> Floats:
     """The ages of rows of present lives."""
     start = cells["start"].fill_null(0).to_numpy() if "start" in cells else 0
+    if births is not None:
+        start = (
+            births.gather(cells["owner"]).fill_null(pl.Series(np.broadcast_to(start, len(cells)))).to_numpy()
+        )
     if fleet.origins is not None:
         start = fleet.origins.take(cells["owner"].to_numpy(), mode="clip")
     elapsed: Any = cells["time"].to_numpy() - start
@@ -160,7 +165,7 @@ def remembered(found: Arranged, fleet: Fleet, until: Floats, since: Floats, forg
     cells = records.filled(cells, covariates + [name for name in cells.columns if name.startswith(CONDITION)])
     if covariates:
         cells = cells.with_columns(pl.col(covariates).last().over("owner", "time"))
-    ages = _ages(cells, fleet)
+    ages = _ages(cells, fleet, found.births)
     earlier = np.full(len(found.owners) - len(until), np.inf)
     settled, needed = (
         np.append(one, earlier)[cells["owner"].to_numpy()] for one in (until, since if covariates else until)
@@ -204,6 +209,8 @@ def remembered(found: Arranged, fleet: Fleet, until: Floats, since: Floats, forg
         "slot": pl.when(marked).then(pl.Series(places).gather(labels)),
         "forgotten": pl.when(marked).then(pl.min_horizontal(pl.col("^(dropped|forgotten)$"))),
     }
+    if "written" in cells:  # An event may have moved a reading by an instant.
+        own["time"] = pl.col("written")
     if "installed" in cells:
         own["installed"] = pl.col("start")
     if fleet.origins is not None:
@@ -214,4 +221,10 @@ def remembered(found: Arranged, fleet: Fleet, until: Floats, since: Floats, forg
     cells = cells.with_columns(**own).select(
         sorted({*found.rows.cells.columns, *own, "label", "life"} - {"declared"})
     )
-    return replace(found.rows, cells=cells, time_unit=fleet.time_unit, notes=(), locate=in_state)
+    events = None
+    if found.rows.events is not None and found.events is not None:
+        declared = found.events.drop_nulls("label").sort("came")
+        events = Declared(declared.select(pl.col("label").alias("unit"), "time", "event", "late"))
+    return replace(
+        found.rows, cells=cells, time_unit=fleet.time_unit, notes=(), locate=in_state, events=events
+    )

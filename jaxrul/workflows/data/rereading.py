@@ -10,10 +10,12 @@ import polars as pl
 from ..arrays import Floats, Indices
 from ..tables import clock, labels
 from ..tables.arranging import arrange
+from ..tables.events import Declared, Event, read_events
 from ..tables.layout import REMEMBERED
 from ..tables.records import flattened
 from ..tables.rows import CONDITION, COVARIATE, SENSOR, Rows, flag
-from .fleet import Fleet, fleet_of
+from ..tables.timetables import Timetable
+from .fleet import Fleet, check_fleet, fleet_of
 from .lives import owners_of
 
 _value = pl.col("value")
@@ -54,6 +56,29 @@ def reread(fleet: Fleet, meaning: str | None) -> Fleet:
     return replace(found.select(owners_of(fleet, found)), planned=fleet.planned)
 
 
+def declared(rows: Rows, events: Any) -> Rows:
+    """The rows with the events of a table too."""
+    kind = "dates" if rows.dated else "durations" if rows.cells["time"].dtype.is_integer() else "numbers"
+    found = read_events(Timetable(events, "events", rows.decided), kind, rows.time_zone)
+    return replace(rows, events=found.after(rows.events))
+
+
+def rows_with_events(fleet: Fleet, events: Any, whole: bool) -> Rows:
+    """`as_rows`, with the events of a table too, if there is one."""
+    check_fleet(fleet)
+    rows = as_rows(fleet, whole)
+    return rows if events is None else declared(rows, events)
+
+
+def with_events(fleet: Fleet, events: Any) -> Fleet:
+    """The fleet as if it had been read with the events of a table, if there is one."""
+    if events is None:
+        return fleet
+    rows = rows_with_events(fleet, events, whole=True)
+    found = fleet_of(arrange(rows), rows.decided.get("repeats"))
+    return found.select(owners_of(fleet, found))
+
+
 def as_rows(fleet: Fleet, whole: bool) -> Rows:
     """The rows that a fleet was read from, or else rows that give it.
 
@@ -68,19 +93,43 @@ def as_rows(fleet: Fleet, whole: bool) -> Rows:
         cells = pl.concat([earlier.with_columns(pl.col("owner") - len(fleet.earlier)), cells], how="diagonal")
     if whole:
         part = ["unit", "system"] if "system" in cells else "unit"
-        cells = cells.with_columns(life=pl.col("owner").rank("dense").over(part).cast(pl.Int32) - 1)
+        # The events part those lives that a replacement began.
+        begins = (pl.col("owner").diff() != 0) & ~flag(cells, "replaced")
+        cells = cells.with_columns(life=begins.fill_null(False).cum_sum().over(part).cast(pl.Int32))
     names = {role: column.name for role, column in fleet.labels.items()}
     dated = fleet.origins is not None
     return Rows(
         units,
-        cells.drop("owner"),
+        cells.drop("owner", "replaced", strict=False),
         dated,
         fleet.time_unit,
         fleet.time_zone,
         fleet.whole_days,
         names,
         decided=fleet.decided,
+        events=None if fleet.removed is None else _events_of(fleet),
     )
+
+
+def _events_of(fleet: Fleet) -> Declared:
+    """Events that give a fleet's records, but for its failures, which its rows have."""
+    parts = []
+    for lives in filter(None, (fleet.earlier, fleet)):
+        every = np.arange(len(lives))
+        adjusted, counts = flattened(lives.adjusted) if lives.adjusted is not None else (np.zeros((0, 1)), 0)
+        found = {
+            Event.REPLACED: (every, 0 * np.asarray(lives.births)),
+            Event.ADJUSTED: (np.repeat(every, counts), adjusted[:, 0]),
+        }
+        if lives is fleet:
+            found[Event.REMOVED] = every, np.asarray(lives.removed)
+        for event, (owners, ages) in found.items():
+            cells = {
+                "unit": labels.as_text(lives.units).gather(owners),
+                "time": _on_clock(lives, ages, owners),
+            }
+            parts.append(pl.DataFrame(cells).with_columns(event=pl.lit(event, pl.Int8), late=False))
+    return Declared(pl.concat(parts).drop_nulls().sort("time", "event"))
 
 
 def _cells_of(fleet: Fleet, codes: Any, whole: bool) -> pl.DataFrame:
@@ -110,6 +159,8 @@ def _cells_of(fleet: Fleet, codes: Any, whole: bool) -> pl.DataFrame:
         each |= dict(zip(covariates, fleet.covariates.values(), strict=True))
     if fleet.installed or whole:
         each["installed" if fleet.installed else "origin"] = fleet.origins
+    if fleet.births is not None:
+        each["replaced"] = ~np.isnan(fleet.births)
     columns = {
         name: pl.Series(one[owners], nan_to_null=True) for name, one in each.items() if one is not None
     }
@@ -121,6 +172,7 @@ def _cells_of(fleet: Fleet, codes: Any, whole: bool) -> pl.DataFrame:
 
 def _on_clock(fleet: Fleet, ages: Floats, units: Indices) -> pl.Series:
     """Ages of these units as rows have them."""
+    ages = ages + fleet._shifts()[units]
     if fleet.time_unit is None:
         return pl.Series(ages, nan_to_null=True)
     elapsed = clock.to_elapsed(np.nan_to_num(ages), fleet.time_unit)

@@ -20,6 +20,7 @@ from ..batching.chunks import some
 from ..batching.devices import Devices
 from ..data.fleet import Fleet
 from ..data.limits import first_reading_outside, thresholds_before_fit, unit_limits, written
+from ..data.lives import clock_offsets
 from ..data.observed import ends, last_exit
 from ..errors import InputError
 from ..fitting.line import NO_INTERVAL
@@ -29,7 +30,6 @@ from ..scoring.histories import read_histories
 from ..scoring.measures import predict_measures
 from ..scoring.predict import predict
 from ..scoring.snapshot import snapshot_of
-from ..scoring.systems import clock_offsets
 from ..scoring.table import quantile_name
 from ..selection.fit import fit
 from ..selection.measures import fit_measures

@@ -17,11 +17,11 @@ from ..arrays import Floats
 from ..batching.backend import double_precision
 from ..batching.chunks import put, some
 from ..data import checksums, recall
-from ..data.fleet import Fleet, check_fleet, fleet_of
+from ..data.fleet import Fleet, fleet_of
 from ..data.joining import changed, joined, restarted
 from ..data.limits import is_share
 from ..data.observed import last_readings, positions
-from ..data.rereading import as_decided, as_rows
+from ..data.rereading import as_decided, declared, rows_with_events, with_events
 from ..errors import InputError
 from ..notes import Caution, Note
 from ..progress import Progress, silent
@@ -71,6 +71,13 @@ class FleetState:
         return f"FleetState({len(self):,} units)"
 
 
+def with_more_events(fleet: Fleet | FleetState, events: Any) -> Fleet | FleetState:
+    """A fleet or a state with the events of a table, if there is one."""
+    if not isinstance(fleet, FleetState):
+        return with_events(fleet, events)
+    return fleet if events is None else replace(fleet, notes=(), _rows=declared(fleet._rows, events))
+
+
 def check_state(state: FleetState, model: Process, direction: Direction | None) -> None:
     if state.model is not model and not eqx.tree_equal(state.model, model):
         raise InputError(
@@ -92,6 +99,7 @@ def advance(
     direction: Direction | None = None,
     restart: Iterable[str | int] = (),
     anomalies: bool | AnomalyRates = True,
+    events: Any = None,
     progress: Progress = silent,
 ) -> FleetState:
     """Filter a batch of readings, going on from an earlier state if there is one.
@@ -108,6 +116,7 @@ def advance(
         direction: "up" or "down". By default, the state's or the model's.
         restart: The labels of units that were replaced, whose new readings begin a new life.
         anomalies: False takes every reading for wear, even a fault code or a renewal.
+        events: A file or a table, as `predict` takes it. The state keeps them, and they may be given again.
         progress: Called with the task's name and the share done.
 
     Returns:
@@ -123,8 +132,7 @@ def advance(
     """
     restart = {str(label) for label in ([restart] if isinstance(restart, str | int) else restart)}
     if not isinstance(fleet, Rows):
-        check_fleet(fleet)
-        fleet = as_rows(fleet, whole=state is None)
+        fleet = rows_with_events(fleet, events, whole=state is None)
     if state is None and restart:
         raise InputError("There is no saved state in which to restart a unit.")
     rows = as_decided(fleet, getattr(model, "columns", None))

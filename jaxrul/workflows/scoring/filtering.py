@@ -24,12 +24,14 @@ from ...kernels.scoring.switching import Trail
 from ..arrays import Floats, Indices
 from ..batching.chunks import MANY_UNITS, chunk_size, is_small, map_units, put, some, take
 from ..batching.padding import length_classes, standard_size
+from ..data.adjustments import adjusted_readings
 from ..data.channels import condition_columns
 from ..data.fleet import Fleet
 from ..data.padded import rectangle
 from ..data.rectangles import shapes
 from ..data.stress import stress_rows
 from ..progress import Progress, silent
+from .adjustments import in_stretches
 
 _SHARED_SHAPE = 16, 32  # Units and readings at a time, in the programs that small fleets share.
 _MOST_SHARED_CHUNKS = 160
@@ -116,7 +118,7 @@ def run_filter(
     many: bool = False,
     screening: bool = False,
 ) -> tuple[ScorerState, Classification]:
-    """Each unit's state after its readings, and what those were.
+    """Each unit's state after its readings, and what those were. The last is not said across adjustments.
 
     Args:
         scorer: The model.
@@ -127,6 +129,13 @@ def run_filter(
         many: Whether these are a few units of a large fleet, which has the time to compile for them.
         screening: As `Scorer.filter` takes it.
     """
+    if len(adjusted := adjusted_readings(fleet, state.clock.time)):
+
+        def run(readings: Fleet, before: ScorerState, past: ScorerState | None) -> ScorerState:
+            return run_filter(scorer, readings, before, history=past, many=many)[0]
+
+        unsaid = Classification(np.zeros(0, np.int8), np.zeros(0))
+        return in_stretches(run, fleet, adjusted, state, history), unsaid
     model = scorer.model
     switching = state.hypotheses.weight.shape[1] > 1
     rows_of = fleet

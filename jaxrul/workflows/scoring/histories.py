@@ -16,6 +16,7 @@ from ...kernels.scoring.state import LEADER, LEVEL_SHIFT, OUTLIER, RENEWAL
 from ...kernels.scoring.switching import FALSE_START
 from ..arrays import Floats, Indices
 from ..batching.devices import Devices
+from ..data.adjustments import unadjusted
 from ..data.direction import infer_direction
 from ..data.fleet import Fleet
 from ..data.lives import born_at, every_life, stacked, until_failure
@@ -72,9 +73,9 @@ class Histories(NamedTuple):
         if latest.all():
             return present
         rows = np.flatnonzero(kept & ~latest[life])
-        bare = replace(moved, offsets=np.zeros_like(fleet.offsets), failed=None, earlier=None).select(
-            owners[~latest]
-        )
+        bare = replace(
+            moved, offsets=np.zeros_like(fleet.offsets), failed=None, removed=None, earlier=None
+        ).select(owners[~latest])
         offsets = np.append(np.searchsorted(rows, heads[~latest]), len(rows))
         ended = replace(bare, offsets=offsets, times=moved.times[rows], values=values[rows])
         return stacked(present, born_at(ended, births[~latest]))
@@ -158,7 +159,7 @@ def histories_under(
     """The fleet's anomalies and season, as `predict` sees them with this model."""
     model, fleet = as_wear(model, fleet)[:2]
     direction = model_direction(model, fleet, thresholds)
-    fleet = every_life(fleet.in_time_unit(model.time_unit), thresholds)
+    fleet = unadjusted(every_life(fleet.in_time_unit(model.time_unit), thresholds))
     if not anomalies or model.sensors is not None:
         return Histories(with_season(fleet, model.season, -1), model.season)
     fleet = preprocess(fleet, model.usual_steps)
@@ -207,6 +208,7 @@ def read_histories(
     fleet: Fleet, direction: Direction | None, anomalies: bool, season: str, devices: Devices
 ) -> tuple[Histories, Direction, str]:
     """Find the anomalies and the season, and then the direction and the reason for it, if it is not given."""
+    fleet = unadjusted(fleet)
     choice = None
     dropped = []
     if anomalies:

@@ -11,6 +11,7 @@ from ...kernels.processes import Process
 from ...kernels.scoring.arguments import columns_of
 from ...kernels.scoring.limits import Limits
 from ..batching.backend import double_precision
+from ..data.lives import clock_offsets
 from ..errors import InputError
 from ..fitting.dependence import MOST_PARTS, error_rows, intraclass_correlation
 from ..notes import Caution, Note, warn
@@ -23,7 +24,7 @@ from .predict import known_of
 from .questions import Question
 from .snapshot import Snapshot
 from .stresses import checked_stress
-from .systems import PartFleet, clock_offsets, first_table, refuse_systems
+from .systems import PartFleet, first_table, refuse_systems
 from .table import Answer, ready_to_score
 
 
@@ -118,7 +119,7 @@ def _measures(
         own = question._replace(progress=silent)
         known = known_of(models[name], fleets[name], thresholds[name], own, None, anomalies)
         refuse_systems(known.fleet, "A forecast of several measures")
-        if known.fleet.failed is not None:
+        if known.fleet.failed is not None and known.fleet.removed is None:
             raise InputError("A recorded failure does not say which measure failed. Leave out --failed.")
         known = known._replace(notes=tuple(of_measure(name, note) for note in known.notes))
         planned = {stress: value for stress, value in at.items() if stress in columns_of(known.model)}

@@ -113,6 +113,12 @@ def _findings(known: Snapshot) -> list[_Finding]:
         seen = np.where(fleet.seen > last_readings(fleet)[0], fleet.seen, np.nan)
         sentence = "last row marked bad or off the scale, but still in service {}"
         found.append(_Finding("last rows marked bad", seen, saying(sentence)))
+    if fleet.adjusted is not None:
+        latest = np.array([rows.max(initial=-np.inf) for rows in fleet.adjusted])
+        last = last_readings(fleet)[0]
+        unread = np.where((latest > last) & ~np.isclose(latest, last, 1e-9), latest, np.nan)
+        sentence = "adjusted {} and not read since, so its level is that from before"
+        found.append(_Finding("an adjustment", unread, saying(sentence)))
     found.append(_Finding("a recorded failure", known.failures, saying("recorded as failed {}")))
     aside = np.zeros(len(fleet), np.int8) if fleet.aside is None else fleet.aside
     for reason, sentence in _ASIDE.items() if aside.any() else ():
@@ -144,7 +150,7 @@ def _change_points(known: Snapshot) -> tuple[Floats, Floats]:
 def _moments(fleet: Fleet, times: Floats) -> list[str]:
     """The times that are not NaN, as the data gave them."""
     if fleet.origins is None:
-        return [f"at {time:.10g}" for time in times[~np.isnan(times)].tolist()]
+        return [f"at {time:.10g}" for time in (times + fleet._shifts())[~np.isnan(times)].tolist()]
     dates = fleet.dates(times).filter(~np.isnan(times))
     return dates.dt.to_string("on %Y-%m-%d" + " %H:%M" * (dates.dtype != pl.Date)).to_list()
 

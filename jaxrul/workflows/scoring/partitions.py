@@ -148,7 +148,10 @@ def _layout_for(model: Process, columns: Mapping[str, Any] | None, options: dict
             "Partitions must agree on the direction of wear, and the model has none. Give direction=."
         )
     refuse_groups(model, None, "predict_table")
-    layout = Layout(**{"covariates": model.covariates, **reader_options(model), **(columns or {})})
+    events = options.pop("events", None)
+    layout = Layout(
+        **{"covariates": model.covariates, "events": events, **reader_options(model), **(columns or {})}
+    )
     if layout.system is not None:
         raise InputError("A system's parts may lie in different partitions. Use predict for systems.")
     return layout
@@ -170,6 +173,7 @@ class _Partitions:
         self.model = model
         self.predict = lambda fleet: predict(model, fleet, threshold, **options)
         self.empty = self.predict(self._no_units(types, options.get("as_of")))
+        _ = reader.events  # A wrong one is a mistake in the call, and not a unit's.
         warn(self.reader.notes())
 
     def labelled(self, table: Table) -> Iterator[pl.DataFrame]:
@@ -240,7 +244,7 @@ class _Partitions:
 
 def _with_reasons(lives: pl.DataFrame) -> pl.DataFrame:
     unread = pl.when(pl.col("time").is_null()).then(pl.lit("not scored: it has no usable reading"))
-    reason = unread.when(pl.col("p_failed").is_null()).then(
+    reason = unread.when(pl.col("p_failed").is_null(), status="in service").then(
         pl.lit("not scored: its times or values are outside the model's range")
     )
     both = pl.concat_str(reason, "note", separator="; ")

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from ...kernels.failure import Direction, Failure, Method
@@ -15,10 +16,11 @@ from ..errors import InputError
 from ..fitting.line import NO_INTERVAL
 from ..notes import Caution, warn
 from ..progress import Progress, silent
-from .advancing import FleetState, check_state
+from .advancing import FleetState, check_state, with_more_events
 from .questions import Question
 from .reading_history import reading_snapshots
 from .snapshot import Snapshot, snapshot_of
+from .status import Status, status_codes, with_status
 from .systems import refuse_systems, systems_table
 from .table import Answer, ready_to_score, table_of
 
@@ -38,6 +40,7 @@ def predict(
     cost_ratio: float | None = None,
     anomalies: bool | AnomalyRates = True,
     history: bool = False,
+    events: Any = None,
     progress: Progress = silent,
 ) -> pl.DataFrame:
     """A row for each unit, in the fleet's order, with its level and the quantiles of its remaining life.
@@ -64,13 +67,16 @@ def predict(
         anomalies: False takes every reading for wear, even a fault code or a renewal.
         history: Give a row for every reading, from the readings up to it alone, and add the `rate` of wear.
             A renewed unit's earlier lives have rows too. With `as_of`, later readings have none.
+        events: A file or a table of `unit`, `time` and `event`: "failed", "replaced", "removed" or
+            "adjusted". They join any that the fleet was read with.
         progress: Called with the task's name and the share done.
 
     Returns:
         The columns unit, time, level, rul_q05, rul_q50, rul_q95, p_failed, p_never and first_crossed; then
         any p_horizon and dates; the threshold for a share, side and p_upper for two limits, and replace_in;
-        a note on each unit that has had an anomaly; and last any rate and several horizons. A fleet that was
-        read with `system` has a row for each system, which ends with its likeliest `cause` and `p_cause`.
+        a note on each unit that has had an anomaly; any rate and several horizons; and the `status`: "in
+        service", "failed", "removed" or "silent". A fleet that was read with
+        `system` has a row for each system, which ends with its likeliest `cause` and `p_cause`.
 
     Examples:
         >>> fleet = jaxrul.read_fleet("examples/fleet.csv")
@@ -79,6 +85,7 @@ def predict(
         ('pump-03', 990)
     """
     question = Question(failure, method, quantiles, horizon, as_of, at, cost_ratio, progress)
+    fleet = with_more_events(fleet, events)
     table, notes = answer(model, fleet, threshold, question, direction, anomalies, history)
     warn(notes)
     return table
@@ -103,7 +110,8 @@ def answer(
         refuse_systems(fleet, "A history")
         snapshots = reading_snapshots(model, fleet, threshold, direction, anomalies)
         parts = [
-            tabulate(known, limits, question._replace(as_of=None), rate=True) for known, limits in snapshots
+            tabulate(known, limits, question._replace(as_of=None), history=True)
+            for known, limits in snapshots
         ]
         notes = [note for part in parts for note in part.notes if isinstance(note, Caution)]
         return Answer(pl.concat([part.table for part in parts]), list(dict.fromkeys(notes)))
@@ -133,13 +141,17 @@ def known_of(
     return snapshot_of(model, fleet, threshold, direction, anomalies, question.progress, opening=False)
 
 
-def tabulate(known: Snapshot, threshold: Any, question: Question, rate: bool = False) -> Answer:
-    """The table of `predict`, from what is known of a fleet. `rate` adds that column."""
+def tabulate(known: Snapshot, threshold: Any, question: Question, history: bool = False) -> Answer:
+    """The table of `predict`, from what is known of a fleet. In a `history`, a unit is one reading."""
     known, limits = ready_to_score(known, threshold, question)
     if "system" in known.fleet.labels and len(known.fleet):
         return systems_table(known, limits, question)
     if known.model.basis is not None and question.cost_ratio is not None:
         raise InputError(f"{NO_INTERVAL}, and the best time to replace depends on the scatter.")
-    now = known.now(question.as_of)
+    status = status_codes(known, question.as_of)
+    if history:
+        status[status == Status.SILENT] = Status.IN_SERVICE
+    now = np.where(status > Status.SILENT, known.now(question.as_of), known.now())
     scores = known.scores(limits, now, question.quantiles, None, question.progress, **question.of_scorer())
-    return table_of(known, limits, now, scores, question, rate)
+    table, notes = table_of(known, limits, now, scores, question, history)
+    return Answer(with_status(table, status, question.as_of), notes)

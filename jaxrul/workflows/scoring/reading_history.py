@@ -96,12 +96,12 @@ def _stretch(fleet: Fleet, rows: Indices, owners: Indices) -> Fleet:
 
 def _unit_for_each(fleet: Fleet) -> Fleet:
     """A unit for each reading, with what was known of its stress and its failure by then."""
-    bare = replace(
-        fleet, offsets=np.zeros_like(fleet.offsets), stress=None, channels=None, seen=None, aside=None
-    )
+    unknown = dict.fromkeys(["stress", "channels", "seen", "aside", "adjusted"])
+    bare = replace(fleet, offsets=np.zeros_like(fleet.offsets), **unknown)
     each = bare.select(np.repeat(np.arange(len(fleet)), fleet.lengths))
     return replace(
         with_one_reading(each, fleet.times, fleet.values),
         failed=None if each.failed is None else np.where(each.failed <= fleet.times, each.failed, np.nan),
+        removed=None if each.removed is None else np.where(each.removed < fleet.times, each.removed, np.nan),
         covariates=fleet._covariates_at_readings(),
     )

@@ -19,7 +19,7 @@ from ..batching.chunks import put, some
 from ..data.checksums import Checksums
 from ..data.fleet import Fleet
 from ..data.limits import is_share, rough_starts, thresholds_before_fit
-from ..data.lives import owners_of
+from ..data.lives import owners_of, with_new_parts
 from ..data.observed import ends, last_readings
 from ..errors import InputError
 from ..notes import Caution, Note
@@ -92,7 +92,9 @@ class Snapshot(NamedTuple):
         """The time at which each unit's present life is recorded to have ended, or NaN."""
         if self.fleet.failed is None:
             return np.full(len(self.fleet), np.nan)
-        return np.where(self.fleet.failed > self.events.birth, self.fleet.failed, np.nan)
+        # Where events are declared, no guessed renewal ends a failure.
+        birth = self.events.birth if self.fleet.removed is None else 0.0
+        return np.where(self.fleet.failed > birth, self.fleet.failed, np.nan)
 
     def select(self, units: Any) -> "Snapshot":
         """Some of the units, by position."""
@@ -196,6 +198,7 @@ def snapshot_of(
     Without `opening`, a life's first readings are kept only if the threshold is a share of their level.
     """
     fleet, notes = checked_fleet(model, fleet, direction)
+    fleet = with_new_parts(fleet, None if model.usual_steps is None else model.usual_steps.firsts)
     direction = direction or model_direction(model, fleet, thresholds_before_fit(fleet, threshold))
     scorer = scorer_for(model, fleet, direction=direction, anomalies=anomalies)
     log = Log.blank(len(fleet), model)

@@ -1,6 +1,6 @@
 """Systems that fail with their first part, and their rows of the table. A unit's measures are such parts."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -8,15 +8,16 @@ import polars as pl
 from ...kernels.scoring.limits import Limits
 from ..arrays import Floats, Indices, Mask
 from ..data.fleet import Fleet
+from ..data.lives import clock_offsets
 from ..errors import InputError
 from ..fitting.line import NO_INTERVAL
 from ..notes import Caution, merged
-from ..tables import clock
 from ..tables.labels import natural_order
 from .competing import first_failures
 from .part_lives import Parts
 from .questions import Question
 from .snapshot import Snapshot
+from .status import Status, last_instants, status_codes, with_status
 from .table import Answer, table_of
 
 _STALE = 0.2  # A part gets a note if it has gone unread for this share of its system's age.
@@ -63,13 +64,12 @@ def systems_table(known: Snapshot, limits: Limits, question: Question) -> Answer
     )
 
 
-def clock_offsets(fleets: list[Fleet]) -> list[Floats]:
-    """What takes each unit's ages to a clock that all share."""
-    origins = [fleet.origins for fleet in fleets if fleet.origins is not None]
-    if (time_unit := fleets[0].time_unit) is None or not origins:
-        return [np.zeros(len(fleet)) for fleet in fleets]
-    earliest = min(own.min() for own in origins)
-    return [clock.to_ages(own - earliest, time_unit) for own in origins]
+def _statuses(fleets: list[PartFleet], count: int, as_of: Any) -> Indices:
+    """Each part's `Status`. One that is alone in not being read is silent, even on plain ages."""
+    latest = None
+    if len(fleets) == 1:
+        latest = _greatest(last_instants(fleets[0].known), fleets[0].owners, count)[fleets[0].owners]
+    return np.concatenate([status_codes(one.known, as_of, latest) for one in fleets])
 
 
 def first_table(
@@ -77,19 +77,24 @@ def first_table(
 ) -> Answer:
     """The row of each system's likeliest cause, with the system's life, age, first crossing and notes.
 
-    Lives run from the latest reading of any of a system's parts.
+    Lives run from the latest reading of any of a system's parts. A part that is removed or silent leaves its
+    system, but a unit's measure that is not read wears on.
     """
     if any(one.known.model.basis is not None for one in fleets):
         raise InputError(f"{NO_INTERVAL}, and which part fails first depends on the scatter.")
     owners = np.concatenate([one.owners for one in fleets])
     edges = np.cumsum([len(one.owners) for one in fleets])[:-1]
+    own_status = _statuses(fleets, len(systems), question.as_of)
+    status = _greatest(own_status.astype(float), owners, len(systems)).astype(np.int64)
+    gone = (own_status <= Status.SILENT) & (own_status < status[owners]) & (len(fleets) == 1)
+    last = np.concatenate([one.known.now() for one in fleets])
     now = np.concatenate([one.known.now(question.as_of) for one in fleets])
+    now = np.where(gone | (status[owners] <= Status.SILENT), last, now)
     instants = now + np.concatenate(clock_offsets([one.known.fleet for one in fleets]))
-    if len(fleets) == 1 and fleets[0].known.fleet.origins is None:
-        events = fleets[0].known.events  # A part's meter that has restarted is no longer the system's clock.
-        instants[(events.renewals > 0) & (events.birth == 0)] = np.nan
+    if len(fleets) == 1:  # A part's meter that has restarted is no longer the system's clock.
+        instants[gone | np.isnan(last_instants(fleets[0].known))] = np.nan
     now = now + np.nan_to_num(_greatest(instants, owners, len(systems))[owners] - instants)
-    unread = np.isnan(now) & (np.bincount(owners, ~np.isnan(now))[owners] > 0)
+    unread = gone | (np.isnan(now) & (np.bincount(owners, ~np.isnan(now))[owners] > 0))
 
     asked = {"failure": question.failure, "method": question.method, "horizon": question.horizon}
     nows = np.split(now, edges)
@@ -109,9 +114,11 @@ def first_table(
     table = pl.concat([one.table.drop("unit") for one in answers], how="diagonal_relaxed")
     table = table.select(pl.exclude("note"), "note") if len(fleets) > 1 else table
     names = pl.concat([one.names for one in fleets])
-    waits = now - np.concatenate([one.known.now() for one in fleets])
+    waits = np.where(gone, np.nan, now - last)
+    absence = pl.Series(["removed", "silent", "no reading"]).gather(np.where(gone, own_status, -1))
 
     time, crossed = (table[name].cast(pl.Float64).to_numpy() for name in ("time", "first_crossed"))
+    time = np.where(gone, np.nan, time)
     age = _greatest(time, owners, len(systems))
     # Of parts that have all failed, the cause is the one that crossed first.
     chosen = _best(owners, len(systems), [first.p_cause.round(6), time - crossed, 1.0 * ~np.isnan(waits)])
@@ -123,14 +130,17 @@ def first_table(
     rows = table[chosen].insert_column(0, systems.rename("unit"))
     rows = rows.with_columns(cause=names.gather(chosen), **pl.DataFrame(whole, nan_to_null=True).to_dict())
     if "first_crossed_date" in table:
-        dates = table.group_by(system=pl.Series(owners)).agg(pl.min("first_crossed_date")).sort("system")
+        dates = table.select(pl.when(pl.Series(~gone)).then("first_crossed_date"))
+        dates = dates.group_by(system=pl.Series(owners)).agg(pl.min("first_crossed_date")).sort("system")
         rows = rows.with_columns(dates["first_crossed_date"])
     rows = rows.with_columns(
-        note=_notes(table["note"], names, owners, age, waits, unscored),
+        note=_notes(table["note"], names, owners, age, waits, unscored, absence),
         cause=pl.when(pl.col("p_cause") > 0).then("cause"),
         p_cause=pl.when(pl.col("p_failed").is_not_null()).then("p_cause"),
     )
-    return Answer(rows, merged(note for one in answers for note in one.notes))
+    return Answer(
+        with_status(rows, status, question.as_of), merged(note for one in answers for note in one.notes)
+    )
 
 
 def _greatest(values: Floats, owners: Indices, count: int) -> Floats:
@@ -150,9 +160,15 @@ def _best(owners: Indices, count: int, keys: list[Floats]) -> Indices:
 
 
 def _notes(
-    notes: pl.Series, parts: pl.Series, owners: Indices, ages: Floats, waits: Floats, unscored: Mask
+    notes: pl.Series,
+    parts: pl.Series,
+    owners: Indices,
+    ages: Floats,
+    waits: Floats,
+    unscored: Mask,
+    absence: pl.Series,
 ) -> pl.Series:
-    """Each system's note, which joins its parts' and names those that are unread, stale or `unscored`."""
+    """Each system's note, which joins its parts' and names those that are absent, stale or `unscored`."""
     stale = waits + _greatest(-waits, owners, len(ages))[owners] > _STALE * ages[owners]
     noted = np.flatnonzero(stale | unscored | np.isnan(waits) | notes.is_not_null().to_numpy())
     columns = {"system": owners, "part": parts, "wait": waits, "stale": stale, "unscored": unscored}
@@ -160,7 +176,7 @@ def _notes(
     wait = pl.col("wait")
     note = pl.concat_str(
         notes.gather(noted),
-        pl.when(wait.is_null()).then(pl.lit("no reading, so it is left out")),
+        pl.when(wait.is_null()).then(absence.gather(noted) + ", so it is left out"),
         pl.when(wait.is_not_null() & pl.col("unscored")).then(pl.lit("cannot be scored")),
         pl.when("stale").then(
             pl.format("not read for {}, and taken to have worn on since", wait.round_sig_figs(4))

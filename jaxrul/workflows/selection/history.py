@@ -10,13 +10,13 @@ import polars as pl
 from ..arrays import Floats
 from ..data.fleet import Fleet, check_fleet
 from ..data.limits import thresholds_before_fit, written
+from ..data.lives import clock_offsets
 from ..data.observed import last_readings, rows_of
 from ..errors import InputError
 from ..notes import warn
 from ..scoring.predict import answer
 from ..scoring.questions import Question
 from ..scoring.reading_history import lives_in_order
-from ..scoring.systems import clock_offsets
 from ..scoring.table import Answer
 from .fit import fit
 
@@ -99,7 +99,9 @@ def refitted_history(fleet: Fleet, threshold: Any, fitting: dict[str, Any], ques
 
 def _blanked(table: pl.DataFrame) -> pl.DataFrame:
     """The table with no forecast in the rows that are earlier than the first fit."""
-    forecasts = pl.when(~pl.col("early")).then(pl.exclude("unit", "time", "date", "row", "early", "note"))
+    forecasts = pl.when(~pl.col("early")).then(
+        pl.exclude("unit", "time", "date", "row", "early", "note", "status")
+    )
     return table.with_columns(
         forecasts, note=pl.when("early").then(pl.lit("too early to fit a model")).otherwise("note")
     )

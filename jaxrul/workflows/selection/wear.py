@@ -10,6 +10,7 @@ from ...kernels.processes import GROWTH_KINDS, Mixture, Process, members_of
 from ...kernels.processes.effects import LogLinear
 from ...kernels.processes.service import FitSize
 from ..batching.devices import Devices
+from ..data.adjustments import unadjusted
 from ..data.fleet import Fleet
 from ..data.limits import is_band, is_share, thresholds_before_fit, thresholds_to_judge
 from ..data.lives import every_life, until_failure
@@ -109,6 +110,7 @@ def _fit_on_exposure(
     """First the effect of stress, and then the kind, on the clock that it sets."""
     if options.season not in ("auto", "none"):
         raise InputError("A season cannot be fitted together with exposure to stress.")
+    recorded = unadjusted(recorded)
     trends = ["power"] if options.kind == "power" else ["linear", "power", "exponential"]
     trends = ["linear"] if _is_straight(options) else trends
     histories = read_histories(

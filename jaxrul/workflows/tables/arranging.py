@@ -9,6 +9,7 @@ from ..arrays import Indices
 from ..errors import InputError
 from ..notes import Caution, Note, option, shown
 from . import labels
+from .events import Event, Lives, late_notes, of_units, with_declared_restarts, with_events
 from .ordering import Aside, ahead, by_time, grouped, oldest_first, steps_back
 from .renewals import with_installations, with_lives
 from .rows import Rows, flag
@@ -29,6 +30,8 @@ class Arranged:
             `row` is the position in `rows`, and `reading` says whether the row counts as one.
         untimed: The other rows, which may still give a unit's threshold or the like.
         notes: What was found.
+        events: Those that were declared, each with the `owner` that it happened to.
+        births: With events, the time of the replacement that began each life, or null.
     """
 
     rows: Rows
@@ -37,6 +40,8 @@ class Arranged:
     cells: pl.DataFrame
     untimed: pl.DataFrame
     notes: tuple[str, ...]
+    events: pl.DataFrame | None = None
+    births: pl.Series | None = None
 
     def offsets(self, cells: pl.DataFrame) -> Indices:
         """Where each life begins among some of the cells, and at the end their total."""
@@ -53,6 +58,7 @@ def arrange(rows: Rows, renewals: bool = True) -> Arranged:
     cells = grouped(cells.with_row_index("row").drop_nulls("unit"), "unit")
     defaults = {"file": pl.lit(1, pl.UInt32), "life": pl.lit(0, pl.Int32), "aside": pl.lit(0, pl.Int8)}
     cells = cells.with_columns(**{name: one for name, one in defaults.items() if name not in cells})
+    events = None if rows.events is None else of_units(rows.events, units)
     if "slot" in cells:  # A batch goes on with each unit's latest life in a state.
         cells = cells.with_columns(pl.col("life").fill_null(pl.col("life").max().over("unit")))
         if cells["time"].dtype.is_integer() and cells["life"].max():
@@ -60,6 +66,11 @@ def arrange(rows: Rows, renewals: bool = True) -> Arranged:
         start = pl.col("forgotten").max().over("unit", "life")
         end = _time.filter(pl.col("slot").is_not_null()).max().over("unit", "life")
         unchecked = _time.is_between(start, end).fill_null(False)
+        if events is not None:  # Where the clock went on past a replacement, young rows are the old part's.
+            ends = events.filter(event=Event.REPLACED).group_by("unit").agg(_time.max())
+            end = pl.col("unit").replace_strict(ends["unit"], ends["time"], default=None)
+            went_on = end < _time.filter(pl.col("file") == 0).max().over("unit", "life")
+            unchecked |= ((_time <= end) & went_on & (pl.col("life") == 0)).fill_null(False)
         cells = cells.with_columns(pl.col("life", "aside").fill_null(0), unchecked=unchecked)
     untimed = cells.filter(_time.is_null())
     cells = cells.drop_nulls("time")
@@ -67,6 +78,7 @@ def arrange(rows: Rows, renewals: bool = True) -> Arranged:
     if not ordered or cells["life"].max():
         meter = renewals and cells["time"].dtype.is_float() and "installed" not in cells
         cells = with_lives(oldest_first(cells).with_row_index("came"), meter)
+        cells = cells if events is None else with_declared_restarts(cells, events)
 
     owners = np.arange(len(units))
     if "installed" in cells or cells["life"].max() or untimed["life"].max():
@@ -77,7 +89,11 @@ def arrange(rows: Rows, renewals: bool = True) -> Arranged:
         untimed = untimed.with_columns(owner="unit")
         cells = cells.with_columns(owner="unit")
     cells = cells if ordered else by_time(cells, "owner")
-    return _with_readings(Arranged(rows, units, owners, cells, untimed, (*rows.notes, *notes)))
+    lives = Lives(owners, cells, untimed)
+    if events is not None or "left" in cells:
+        lives = with_events(lives, len(units), events, rows.events)
+        notes += late_notes(lives.events)
+    return _with_readings(Arranged(rows, units, notes=(*rows.notes, *notes), **lives._asdict()))
 
 
 def _by_date(cells: pl.DataFrame) -> pl.DataFrame:
@@ -149,7 +165,7 @@ def _with_readings(found: Arranged) -> Arranged:
             pl.col("aside").filter(pl.col("aside") != int(Aside.RESTART)).max().over("owner", "time", "value")
         )
         cells = cells.with_columns(pl.max_horizontal("aside", fate))
-    cells = cells.with_columns(reading=_value.is_not_null() & (pl.col("aside") == 0))
+    cells = cells.with_columns(reading=_value.is_not_null() & (pl.col("aside") == 0) & ~flag(cells, "idle"))
     if "bound" in cells and cells["bound"].any():
         cells = _with_bounds(cells)
         bounds = cells.filter("bound", pl.col("file") > 0)

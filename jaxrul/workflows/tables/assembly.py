@@ -8,8 +8,9 @@ import polars as pl
 from ..arrays import Floats, Indices
 from ..errors import NoReadings
 from ..notes import Caution, Note, option
-from . import clock, records
+from . import clock, events, records
 from .arranging import Arranged, refuse_installations
+from .events import Event
 from .ordering import Aside
 from .rows import CONDITION, COVARIATE, SENSOR
 
@@ -42,7 +43,7 @@ def assemble(found: Arranged, repeats: str | None = None) -> dict[str, Any]:
         return elapsed if time_unit is None else clock.to_ages(elapsed, time_unit)
 
     def histories(cells: pl.DataFrame, names: list[str]) -> Any:
-        table = np.column_stack([np.nan_to_num(ages(cells["owner"], cells["time"])), cells.select(names)])
+        table = np.column_stack([np.nan_to_num(ages(cells["owner"], cells["time"])), *cells.select(names)])
         return records.ragged(np.split(table, found.offsets(cells)[1:-1]))
 
     times = readings["time"].to_numpy()
@@ -73,6 +74,17 @@ def assemble(found: Arranged, repeats: str | None = None) -> dict[str, Any]:
         if early.any():
             kind = "The failure is from before the first reading of {units:list}."
             notes.append(Caution(kind, units=found.labels_of(pl.Series(lives[early]))))
+    if found.events is not None and found.births is not None:
+        failed = ages(lives, events.endings(found.events, len(lives), Event.FAILED))
+        if not np.isnan(failed).all():
+            each["failed"] = np.fmin(failed, each.get("failed", failed))
+        each["removed"] = ages(lives, events.endings(found.events, len(lives), Event.REMOVED, Event.REPLACED))
+        births: Any = found.births.cast(pl.Float64).to_numpy() * (
+            not rows.dated and "start" not in found.cells
+        )
+        each["births"] = births if time_unit is None else clock.to_ages(births, time_unit)
+        if len(adjusted := events.adjustments(found.events, found.cells)):
+            each["adjusted"] = histories(adjusted, [])
     if "bad" in found.cells and len(bad := found.cells.filter("bad", aside=0)):
         each["seen"] = np.full(len(lives), np.nan)
         np.fmax.at(each["seen"], bad["owner"].to_numpy(), ages(bad["owner"], bad["time"]))
@@ -84,6 +96,8 @@ def assemble(found: Arranged, repeats: str | None = None) -> dict[str, Any]:
         )
         each["aside"] = np.zeros(len(lives), np.int8)
         np.bitwise_or.at(each["aside"], aside["owner"].to_numpy(), aside["aside"].to_numpy())
+    if found.events is not None and len(late := found.events.filter("late")):
+        each.setdefault("aside", np.zeros(len(lives), np.int8))[late["owner"].to_numpy()] |= int(Aside.LATE)
     covariates = {}
     if names := [name for name in found.cells.columns if name.startswith(COVARIATE)]:
         last, stretches = records.stress_of(found, names)
@@ -119,14 +133,18 @@ def assemble(found: Arranged, repeats: str | None = None) -> dict[str, Any]:
     fleet = fields(lives[:count], offsets[: count + 1])
     if not sensors:
         notes += _pile_notes(found, offsets, values)
-    earlier = count + np.flatnonzero(np.diff(offsets[count:]))
+    # A part may fail before it is ever read.
+    known = (np.diff(offsets) > 0) | ~np.isnan(each.get("births", np.nan) + each.get("failed", np.nan))
+    earlier = count + np.flatnonzero(known[count:])
     if len(earlier):
         fleet["earlier"] = fields(earlier, offsets[np.append(earlier, -1)])
         sign = "There is a later installation" if "installed" in found.cells else "The time starts again"
         kind = sign + " for {units:list}: {count:renewal}, with the earlier lives kept apart."
-        if "slot" not in found.cells:  # A state would tell of the same ones at every batch.
+        # A state would tell of the same ones at every batch, and declared ones are no news.
+        if "slot" not in found.cells and rows.events is None:
             notes.append(Note(kind, count=len(earlier), units=found.labels_of(pl.Series(earlier))))
-    if len(unread := found.units.filter(np.diff(fleet["offsets"]) == 0)):
+    renewed = ~np.isnan(fleet.get("births", np.nan))
+    if len(unread := found.units.filter((np.diff(fleet["offsets"]) == 0) & ~renewed)):
         notes.append(
             Note(
                 "No usable reading for {count:unit}: {units:list}.", count=len(unread), units=unread.to_list()
@@ -191,9 +209,9 @@ def _merged(readings: pl.DataFrame, rule: str | None, notes: list[str]) -> pl.Da
 
 
 def _starts(found: Arranged, readings: pl.DataFrame, offsets: Indices) -> pl.Series | None:
-    """Each life's age 0: its installation, or with dates its first reading. None if times are ages."""
+    """Each life's age 0: its replacement or installation, or with dates its first reading. None is 0."""
     if not found.rows.dated and "installed" not in found.cells:
-        return None
+        return None if found.births is None else found.births.fill_null(0)
     heads = pl.Series(offsets[:-1]).scatter(np.flatnonzero(np.diff(offsets) == 0), None)
     starts = readings["time"].gather(heads).fill_null(found.cells["time"].max() or 0)
     origins = records.stated(found, "origin") if "origin" in found.cells else None
@@ -204,7 +222,7 @@ def _starts(found: Arranged, readings: pl.DataFrame, offsets: Indices) -> pl.Ser
         records.lent(found, "installed", installed if origins is None else installed.fill_null(origins))
         refuse_installations(found)
         starts = installed.fill_null(starts)
-    return starts
+    return starts if found.births is None else found.births.fill_null(starts)
 
 
 def _pile_notes(found: Arranged, offsets: Indices, values: Floats) -> list[str]:

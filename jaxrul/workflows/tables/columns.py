@@ -67,7 +67,9 @@ class Parser:
         name = self.table.name(roles.columns["time"]) if "time" in roles.columns else "time"
         self.times = {"time": Times(self._column(sample, "time"), name, layout)}
         self.times |= {role: self._event_times(role) for role in _EVENTS if role in roles.columns}
-        numeric = [role for role in roles.columns if role not in ("unit", "clock", *self.times, *MEMBERSHIPS)]
+        numeric = [
+            role for role in roles.columns if role not in ("unit", "clock", "left", *self.times, *MEMBERSHIPS)
+        ]
         self.numbers: dict[str, Numbers] = {}
         for role in numeric + ["value"] * bool(roles.values):
             cells = self._column(sample, role)
@@ -215,6 +217,9 @@ class Parser:
                 parsed[role] = numbers.read(cells(role))
         for role in set(MEMBERSHIPS) & set(self.roles.columns):
             parsed[role] = labels.as_text(labels.tidy(cells(role).values))
+        if "left" in self.roles.columns:
+            stages = folded(cells("left").values).str.extract(names.STAGE)
+            parsed["left"] = stages == "left"
         parsed |= {SPARE + self.table.name(key): frame[key] for key in self.spare}
         if self.roles.values:
             parsed[COLUMN] = frame[COLUMN]

@@ -65,6 +65,7 @@ class Layout:
     condition: str | Sequence[str] = ()
     floor: float | None = None
     ceiling: float | None = None
+    events: Any = None
     decided: Mapping[str, Any] = field(default_factory=dict)
     seek_failures: bool = True
 

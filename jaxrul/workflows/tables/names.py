@@ -53,6 +53,7 @@ _CHINESE = {
     "value": "值|磨损|退化|容量|振动|读数|电流",
     "unit": "设备|编号|单元|样本|序列号|部件",
 }
+STAGE = r"(?i)^\s*as[ _-]?(found|left)\s*$"
 MEASURES = _set(
     "mm um µm μm nm cm km in inch mil mils % pct ppm °c degc °f mm/s m/s m/s2 ma mv v ah mah ohm "
     "bar kpa mpa psi hz rpm db kg mg"

@@ -13,11 +13,13 @@ from ..notes import Caution, listed, merged, option, shown
 from ..threads import map_in_order
 from . import dates, labels, series
 from .columns import COLUMN, Parsed, Parser, place
+from .events import Declared, read_events
 from .layout import MEMBERSHIPS, REMEMBERED, Layout
 from .rows import COVARIATE, SENSOR, Rows
 from .series import SPARE
 from .table import ROW, SAMPLE_ROWS, Block, Table, scan
 from .times import in_repeated_hour
+from .timetables import Timetable
 
 _ORDER_WORDS = {"dmy": "day, month, year", "mdy": "month, day, year", "ymd": "year, month, day"}
 
@@ -81,6 +83,15 @@ class Reader:
             earlier = self.layout.decided.get("date_order")
             self._orders = [earlier] if earlier in fitting else fitting
         return self._orders or [str(self.layout.date_order)]
+
+    @functools.cached_property
+    def events(self) -> Declared | None:
+        """Those that were declared. They are read once some rows have shown how dates are written."""
+        if self.layout.events is None:
+            return None
+        table = Timetable(self.layout.events, "events", self._decided())
+        events = read_events(table, self.times.kind, self.times.zone)
+        return events._replace(of_others=bool(self.parser.layout.where))
 
     def blocks(self) -> Iterator[tuple[int, Block]]:
         """Each block, with the position of its file."""
@@ -154,7 +165,7 @@ class Reader:
         ]
         notes += [f"{table.title} has no rows." for table, _ in empty]
         unread = [table.label for table, parser in empty if not parser.is_labelled]
-        return self.rows(columns, [*self.notes(), *notes], unread)
+        return replace(self.rows(columns, [*self.notes(), *notes], unread), events=self.events)
 
     def rows(
         self, columns: dict[str, pl.Series], notes: Iterable[str] = (), unread: Sequence[str] = ()
@@ -192,7 +203,7 @@ class Reader:
                 "file, as in {first}. If they are the same units, give {flag}."
             )
             notes.append(Caution(kind, first=shown(units[0]), flag=option("repeats", "mean")))
-        if self.layout.repeats is None:
+        if self.layout.repeats is None and self.events is None and "left" not in cells:
             series.refuse_places(cells, self.title)
         idle = [name for name in ("bound", "bad") if name in cells and not cells[name].any()]
         keys = self.parser.roles.columns
@@ -208,6 +219,7 @@ class Reader:
             title=self.title,
             notes=tuple(merged(notes + labels.lookalike_notes(units))),
             decided=self._decided(),
+            events=self.events and self.events._replace(of_others=True),
         )
 
     def _label_by_stress(self, columns: dict[str, pl.Series], notes: list[str]) -> None:

@@ -48,6 +48,7 @@ class Roles:
         self.free = list(table.header)
         self.single = layout.unit == "none" and "none" not in table.header.values()
         self._take_given()
+        self._take("left", next(filter(self._tells_stages, self.free), None))
         self._infer()
         self.free = [key for key in self.free if key not in table.picked]
         for key in (*self.columns.values(), *self.values):
@@ -86,6 +87,11 @@ class Roles:
         if len(column) and not len(cells):
             return "gap"
         return "number" if column.dtype.is_numeric() else "word"
+
+    def _tells_stages(self, key: str) -> bool:
+        """Whether a column marks the rows of a calibration as found and as left."""
+        worded = key not in self.table.picked and self.sample[key].dtype == pl.String
+        return worded and self.sample[key].str.contains(names.STAGE).any()
 
     def _take_given(self) -> None:
         layout = self.layout

@@ -6,6 +6,8 @@ from typing import Any
 
 import polars as pl
 
+from .events import Declared
+
 COVARIATE = "+"
 SENSOR = "~"
 CONDITION = "@"
@@ -25,6 +27,7 @@ class Rows:
             - `value`: Float64. Of a bound, its limit. With sensors, their mean.
             - `bound`: whether the value is only a bound, from a cell such as <0.05 or an end of the gauge.
             - `bad`: whether a quality flag marks the row. Its value is then null.
+            - `left`: whether the row is marked as left, and not as found, at a calibration.
             - `file`: UInt32, which grows at each file's first row.
             - `installed` and `failed`, in the type of `time`; `threshold`; `system` and `group`, as text.
             - `+name`, `~name` and `@name`: each covariate, sensor and condition, as Float64.
@@ -38,6 +41,7 @@ class Rows:
         notes: What was inferred or skipped in reading.
         decided: What the columns were taken to mean, in JSON's types. A model and a state keep it, and a
             later batch is read with it, so that no batch decides again.
+        events: Those that were declared of the units.
     """
 
     units: pl.Series
@@ -51,6 +55,7 @@ class Rows:
     title: str = "The table"
     notes: tuple[str, ...] = ()
     decided: Mapping[str, Any] = field(default_factory=dict)
+    events: Declared | None = None
 
 
 def flag(cells: pl.DataFrame, name: str) -> pl.Expr:
