@@ -1,7 +1,7 @@
 """`jaxrul backtest`."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -14,6 +14,7 @@ from .reading import Source, reads_data
 @reads_data
 def backtest(
     source: Source,
+    fitting: options.Fitting,
     threshold: options.Threshold = None,
     measure: Measures = None,
     fraction: Annotated[
@@ -34,13 +35,7 @@ def backtest(
             metavar="FILE", help="Write the forecasts of known lives to a .csv, .parquet or .json file."
         ),
     ] = None,
-    kind: options.Kind = None,
     failure: options.Failure = "first-passage",
-    direction: options.Direction = None,
-    covariate: options.Covariates = None,
-    law: options.Laws = None,
-    anomalies: options.Anomalies = True,
-    season: options.Season = "auto",
     young: Annotated[
         bool,
         typer.Option("--young", help="Cut every history at 60 % of the median life, and forecast the rest."),
@@ -58,28 +53,16 @@ def backtest(
 
     check_table_path(out)
     refuse_overwrite(out, source.paths)
-    settings: dict[str, Any] = options.stresses(source, covariate, law) | (
-        {"fractions": fraction} if fraction else {}
-    )
+    settings = fitting.arguments(source) | ({"fractions": fraction} if fraction else {})
     if measure:
         refuse_with_measures(source, threshold=threshold)
-        fleet, limits = read_measures(source, measure, anomalies, covariates=settings["covariates"])
+        fleet, limits = read_measures(source, measure, fitting.anomalies, covariates=settings["covariates"])
     else:
-        files = options.opened(source, threshold, True, anomalies, covariates=settings["covariates"])
-        fleet = options.read(files)
+        fleet = options.read(options.to_fit(source, threshold, settings))
         limits = threshold
-    settings |= {
-        "direction": direction,
-        "failure": failure,
-        "folds": folds,
-        "most_units": most_units,
-        "young": young,
-        "lone": lone,
-    }
+    settings |= {"failure": failure, "folds": folds, "most_units": most_units, "young": young, "lone": lone}
     with progress() as report:
-        result = run(
-            fleet, limits, kind or "auto", anomalies=anomalies, season=season, progress=report, **settings
-        )
+        result = run(fleet, limits, progress=report, **settings)
     if out is not None:
         write_table(result.predictions, out)
     print(result.summary())
