@@ -58,6 +58,12 @@ def test_a_corrected_last_reading_takes_effect_and_stays(predict):
     assert_frame_equal(predict([wrong], *DAILY), right)
 
 
+def test_a_value_that_comes_back_after_its_correction_is_warned_of():
+    rows = life(40)
+    with pytest.warns(UserWarning, match="1 reading of 'A' that an earlier batch had corrected"):
+        in_turn(rows, rows.tail(1).with_columns(value + 0.01), rows.tail(1))
+
+
 def test_an_export_that_is_sent_again_after_a_restart_changes_nothing(predict):
     predict([BASE], *DAILY)
     restarted = predict([pl.read_csv(FIELD / "restart_new.csv")], *DAILY, "--restart", "u0")
@@ -257,9 +263,10 @@ def test_a_mistyped_installation_is_refused_or_heals():
     assert_frame_equal(healed, at_once(rows, installed="born"))
 
 
-def test_a_part_changes_its_system_only_with_a_restart():
+@pytest.mark.parametrize("pack", [1, 7])
+def test_a_part_changes_its_system_only_with_a_restart(pack):
     rows = BASE.filter(time < 9).with_columns(pack=unit.str.slice(1).cast(int) // 6)
-    moved = Fleet.from_frame(rows.filter(unit="u0").with_columns(value + 0.01, pack=1), system="pack")
+    moved = Fleet.from_frame(rows.filter(unit="u0").with_columns(value + 0.01, pack=pack), system="pack")
     state = jaxrul.advance(MODEL, Fleet.from_frame(rows, system="pack"))
     with pytest.raises(InputError, match="system of unit u0"):
         jaxrul.advance(MODEL, moved, state)

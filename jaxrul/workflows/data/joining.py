@@ -120,16 +120,17 @@ def _shares_labels(cells: pl.DataFrame) -> bool:
 
 
 def _with_systems(cells: pl.DataFrame, units: pl.Series, replaced: set[str]) -> pl.DataFrame:
-    """A part that is restarted goes to the batch's system. No other may move to one that the state knows."""
+    """A part that is restarted goes to the batch's system. No other may move.
+
+    Only where the state knows one system may its labels, in a new system, be those of other parts.
+    """
     system = pl.col("system")
     if _shares_labels(cells.filter(_new)):
         return cells
     restarts = pl.col("label").is_in(units.cast(pl.String).is_in(replaced).arg_true().implode())
     cells = cells.with_columns(stated=system.filter(_new).max().over("unit"))
     cells = cells.with_columns(system=pl.coalesce(pl.when(restarts).then("stated"), system))
-    moved = cells.filter(
-        ~_new, system != pl.col("stated"), pl.col("stated").is_in(system.filter(~_new).implode())
-    )
+    moved = cells.filter(~_new, system != pl.col("stated"), system.filter(~_new).drop_nulls().n_unique() > 1)
     if moved.height:
         raise changed("system", units[moved["label"][0]])
     return cells.drop("stated")

@@ -33,6 +33,11 @@ OPEN = 32
 
 _CONSTANTS = "threshold", "failed", "system", "group", "origin", "forgotten"
 
+_UNDONE = (
+    "Skipped {count:reading} of {units:list} that an earlier batch had corrected. The correction stands. "
+    "If it was wrong, rebuild the state."
+)
+
 _time = pl.col("time")
 _value = pl.col("value")
 _new = pl.col("file") > 0
@@ -113,6 +118,11 @@ def with_revisions(found: Arranged, forgotten: Checksums) -> Arranged:
     if len(owners := late.filter(_new)["owner"]):
         kind = "Could not apply {count:reading} of {units:list}, from times that the state has settled."
         notes.append(Caution(kind, count=len(owners), units=found.labels_of(owners)))
+    # A value that comes back after its correction is an old export's, or is the correction undone.
+    standing = (pl.col("reading") & ~pl.col("sent")).any().over("owner", "time")
+    undone = rows.filter(_new, standing, aside=int(Aside.DROPPED))["owner"]
+    if len(undone):
+        notes.append(Caution(_UNDONE, count=len(undone), units=found.labels_of(undone)))
     return replace(found, cells=cells, notes=(*found.notes, *notes))
 
 
