@@ -52,16 +52,16 @@ class Search(NamedTuple):
 
 
 class Parameter(NamedTuple):
-    """A parameter's declaration.
+    """A parameter's declaration: `scale: Array = Parameter("Its meaning", "positive").field()`.
 
     Attributes:
         meaning: What it is, in words for the report.
-        domain: The values that it may take.
+        domain: "real", "positive", "non-negative" or "covariance". It is checked, and fits keep to it.
         level, time: Its unit, as powers of the units of the level and of time.
-        search: How to fit it, from the data's scales. Without one, `fit` leaves it as it is.
+        search: How to fit it, from the data's scales. Without one, `fit` starts from its value.
         axes: How many of its last axes are its own. Any others are units.
         size: A change in it that matters to training, from its owner. By default, its own size.
-        trained: Whether training may move it.
+        trained: Whether a fit or training may move it.
         since: The file format that added it. It is then saved only where it is set.
     """
 
@@ -76,7 +76,11 @@ class Parameter(NamedTuple):
     since: int | None = None
 
     def field(self, **options: Any) -> Any:
-        """The field that holds it. `options` are those of `dataclasses.field`; the default may be None."""
+        """The field that holds it.
+
+        Args:
+            options: Those of `dataclasses.field`. The default may be None.
+        """
         optional = options.get("default", 0) is None
 
         def convert(value: Any) -> Any:

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .arrays import guarded_divide
 from .parameters import Declared
 
 
@@ -54,6 +55,24 @@ class State(UnitStates):
     drift_spread: Float[Array, "... k k"]
     scale: Float[Array, "..."]
     dof: Float[Array, "..."] | None
+
+    @staticmethod
+    def from_moments(
+        time: Array, level: Array, drift: Array, level_var: Array, level_drift_cov: Array, drift_var: Array
+    ) -> "State":
+        """The normal law of a level and one drift, for a process of your own. The arrays broadcast.
+
+        Args:
+            time: The age that it describes.
+            level, drift: The means.
+            level_var, level_drift_cov, drift_var: The variances, and the covariance.
+        """
+        moments = jnp.broadcast_arrays(time, level, drift, level_var, level_drift_cov, drift_var)
+        time, level, drift, level_var, level_drift_cov, drift_var = moments
+        coupling = guarded_divide(level_drift_cov, drift_var)
+        spread = jnp.maximum(level_var - coupling * level_drift_cov, 0.0)
+        terms = drift[..., None], spread, coupling[..., None], drift_var[..., None, None]
+        return State(time, level, *terms, jnp.ones_like(level), None)
 
     def _without_level(self) -> "State":
         """The same drift, with a level that the next reading will set."""

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..arrays import frozen, guarded_divide, guarded_log
+from ..arrays import frozen, guarded_divide, guarded_log, kernel
 from ..vectorised import fast_log
 from .base import Life
 
@@ -88,3 +88,28 @@ def table_life(unit: Array, knots: Array, masses: Array, p_failed: Array, p_neve
 
     slopes = jax.lax.fori_loop(0, _SWEEPS, sweep, limited(parabola))
     return TableLife(unit, knots, masses, slopes, p_failed, p_never)
+
+
+@kernel
+def tabulated_life(
+    times: Float[Array, "... time"],
+    cdf: Float[Array, "... time"],
+    p_failed: Float[Array, "..."] | float = 0.0,
+) -> Life:
+    """A `Life` from its CDF at some times, for a process of your own. It is smooth and rising between them.
+
+    Args:
+        times: Ascending and above 0, on a last axis. What has not failed by the last never does.
+        cdf: P(L ≤ time) at each, which includes `p_failed`.
+        p_failed: The mass at 0.
+
+    Returns:
+        A `Life`, whose batch shape is that of the other axes.
+    """
+    times, cdf = jnp.broadcast_arrays(times, cdf)
+    failed = jnp.asarray(p_failed, cdf.dtype) + 0 * cdf[..., 0]
+    cdf = jax.lax.cummax(jnp.clip(cdf, failed[..., None], 1.0), axis=cdf.ndim - 1)
+    unit = times[..., times.shape[-1] // 2]
+    return table_life(
+        unit, jnp.log(times / unit[..., None]), cdf - failed[..., None], failed, 1 - cdf[..., -1]
+    )

@@ -1,10 +1,10 @@
-"""The process interface. A new model of wear gives five methods; the rest follows here."""
+"""The process interface. A new model of wear gives four methods; the rest follows here."""
 
 import abc
 import dataclasses
 from collections.abc import Mapping
 from dataclasses import KW_ONLY
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -12,39 +12,70 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..arrays import floating, frozen, kernel
+from .. import kalman
+from ..arrays import finite_or, floating, frozen, kernel
 from ..failure import Direction, FailureRule, Method, direction_sign
 from ..future import FuturePath
 from ..life.base import Life
 from ..parameters import Checked, unit_shape
 from ..precision import spoiled_by_rounding
 from ..readings import Readings
+from ..state import State
 from ..tiles import over_units
+from ..trends import Linear
 from .effects import LogLinear
 from .hazard import Hazard
 from .measurement import Condition, Sensors
 from .service import Dependence, FitSize, Groups, LearntLimit, Season, ThresholdBound, UsualSteps
 
+_ABSENT = {
+    **dict.fromkeys(("box_cox", "dof", "start", "margin", "effect")),
+    **dict.fromkeys(("noise", "diffusion"), 0.0),
+    "n_terms": 1,
+    "trend": Linear(),
+    "transform": floating,
+}
+"""What workflows take a `Wiener`'s parts to be in a process that lacks them."""
+
 
 class Process(Checked):
-    """A model of how a unit wears and is read. Its states are pytrees with a `time`, `level` and `shape`."""
+    """A model of how a unit wears and is read. Subclass it for one of your own.
 
-    if TYPE_CHECKING:  # Fields or properties, which a type checker would otherwise take for the first fields.
-        direction: Any = dataclasses.field(init=False)
-        time_unit: Any = dataclasses.field(init=False)
-        usual_steps: Any = dataclasses.field(init=False)
-        season: Any = dataclasses.field(init=False)
-        limit: Any = dataclasses.field(init=False)
-        exposure: Any = dataclasses.field(init=False)
-        basis: Any = dataclasses.field(init=False)
-        dependence: Any = dataclasses.field(init=False)
-        groups: Any = dataclasses.field(init=False)
-        condition: Any = dataclasses.field(init=False)
-        sensors: Any = dataclasses.field(init=False)
-        threshold_bound: Any = dataclasses.field(init=False)
-        columns: Any = dataclasses.field(init=False)
-        hazard: Any = dataclasses.field(init=False)
-        fit_size: Any = dataclasses.field(init=False)
+    Declare its parameters with `Parameter`, and define `first_state`, `forecast`, `life` and `sample` on a
+    `State`. Arrays broadcast over units. A parameter called `noise` is the standard deviation of a reading,
+    and `step` is the Kalman update unless you replace it. Filters, fits, `Scorer` and workflows then follow.
+
+    Args:
+        direction, time_unit, usual_steps, season, limit, exposure, basis: As for `Wiener`. `fit` sets them.
+        dependence, groups, condition, sensors, threshold_bound, columns, hazard, fit_size: Likewise.
+    """
+
+    _: KW_ONLY
+    direction: Direction | None = eqx.field(static=True, default=None)
+    time_unit: str | None = eqx.field(static=True, default=None)
+    usual_steps: UsualSteps | None = eqx.field(default=None, metadata={"since": 2})
+    season: Season | None = eqx.field(default=None, metadata={"since": 2})
+    limit: LearntLimit | None = eqx.field(default=None, metadata={"since": 2})
+    exposure: LogLinear | None = eqx.field(default=None, metadata={"since": 2})
+    basis: str | None = eqx.field(static=True, default=None, metadata={"since": 2})
+    dependence: Dependence | None = eqx.field(default=None, metadata={"since": 4})
+    groups: Groups | None = eqx.field(default=None, metadata={"since": 4})
+    condition: Condition | None = eqx.field(default=None, metadata={"since": 4})
+    sensors: Sensors | None = eqx.field(default=None, metadata={"since": 4})
+    threshold_bound: ThresholdBound | None = eqx.field(default=None, metadata={"since": 5})
+    columns: str | None = eqx.field(static=True, default=None, metadata={"since": 5})
+    hazard: Hazard | None = eqx.field(default=None, metadata={"since": 5})
+    fit_size: FitSize | None = eqx.field(default=None, metadata={"since": 5})
+
+    def __check_init__(self) -> None:
+        direction_sign(self.direction)
+
+    _absent: ClassVar[Mapping[str, object]] = _ABSENT
+
+    if not TYPE_CHECKING:  # Class attributes would become the defaults of a subclass's fields.
+
+        def __getattr__(self, name: str) -> object:
+            return self._absent[name] if name in self._absent else object.__getattribute__(self, name)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -59,21 +90,17 @@ class Process(Checked):
     @property
     def covariates(self) -> tuple[str, ...]:
         """The names of the covariates that `at` needs."""
-        return ()
+        return () if self.exposure is None else self.exposure.names
 
     # What a process defines.
 
     @abc.abstractmethod
     def first_state(self, time: Array, level: Array | None, level_sd: Array) -> Any:
-        """The state of units at this age and level. Without a level, that of units not yet read."""
-
-    @abc.abstractmethod
-    def step(self, state: Any, time: Array, value: Array) -> tuple[Any, Array]:
-        """The state after one more reading, and its log density. NaN, or an older one, is skipped."""
+        """The state of units at this age and level. Without a level, its time and level are NaN."""
 
     @abc.abstractmethod
     def forecast(self, state: Any, time: Array) -> Any:
-        """The state at a later age, with no new reading."""
+        """The state at a later age, with no new reading. At an earlier one it is unchanged."""
 
     @abc.abstractmethod
     def life(self, state: Any, rule: FailureRule, method: Method, horizon: Array | None) -> Life:
@@ -84,6 +111,16 @@ class Process(Checked):
         """Readings drawn from the state, step by step to each of these ages."""
 
     # What a process may improve on.
+
+    def step(self, state: Any, time: Array, value: Array) -> tuple[Any, Array]:
+        """The state after one more reading, and its log density. NaN, or an older one, is skipped."""
+        return _kalman_step(self, state, time, value)[:2]
+
+    def mean_rate(self, youngest: float, oldest: float) -> float:
+        """The average unit's rate of wear between these ages, on the scale of its level."""
+        span = (oldest - youngest) or 1.0
+        age = jnp.asarray(youngest, float)
+        return float(self.forecast(self.first_state(age, 0 * age, 0 * age), age + span).level) / span
 
     def _run(self, readings: Readings, state: Any, history: bool) -> tuple[Any, Array]:
         """The state and the log-likelihood: after the last reading, or after each on a new last axis."""
@@ -130,7 +167,7 @@ class Process(Checked):
 
     def innovations(self, readings: Readings) -> Array:
         """Each reading's standardised forecast error."""
-        raise ValueError(f"{type(self).__name__} has no innovations, since its steps are not bell-shaped")
+        return _innovations(self, readings)
 
     @property
     def is_brownian(self) -> bool:
@@ -168,6 +205,43 @@ class Process(Checked):
 
 
 @kernel
+def _kalman_step(model: Any, state: State, time: Array, value: Array) -> tuple[State, Array, Array]:
+    """The state after a reading with normal noise; its log density; and its standardised error, or NaN."""
+    present = jnp.isfinite(time) & jnp.isfinite(value)
+    first = present & jnp.isnan(state.time)
+    later = present & (time >= state.time)
+    noise_var = jnp.asarray(model.noise, state.dtype) ** 2
+    # NaN must not reach a product, or every unit's gradient turns NaN.
+    known = state.replace(time=finite_or(state.time, 0.0), level=finite_or(state.level, 0.0))
+    ahead = model.forecast(known, jnp.where(later, time, known.time))
+    run = kalman.open_run(ahead, jnp.broadcast_shapes(ahead.shape, later.shape))
+    zero = jnp.zeros_like(run.time)
+    growth = [zero] * len(run.belief.drift)
+    belief, innovation = kalman.absorb(run.belief, growth, zero, noise_var, finite_or(value, 0.0), later)
+    level = jnp.where(jnp.isnan(state.level), jnp.nan, belief.level)
+    belief = belief._replace(
+        level=jnp.where(first, value, level), level_spread=jnp.where(first, noise_var, belief.level_spread)
+    )
+    run = kalman.Run(
+        jnp.where(first | later, time, state.time),
+        belief,
+        innovation.used.astype(zero.dtype),
+        innovation.error**2 * innovation.precision,
+        jnp.log(innovation.variance) / 2,
+    )
+    score = innovation.error * jnp.sqrt(innovation.precision)
+    return *kalman.close_run(run, state), jnp.where(innovation.used, score, jnp.nan)
+
+
+@kernel
+def _innovations(model: Process, readings: Readings) -> Array:
+    def visit(state: State, reading: tuple[Array, Array]) -> tuple[State, Array]:
+        return model.step(state, *reading)[0], _kalman_step(model, state, *reading)[2]
+
+    return jnp.moveaxis(jax.lax.scan(visit, model.unread(readings), readings._by_reading())[1], 0, -1)
+
+
+@kernel
 def _states(setting: tuple[Process, bool], units: tuple[Readings, Any]) -> Any:
     model, history = setting
     return spoiled_by_rounding(model._run(*units, history)[0], units[0].times)
@@ -179,50 +253,9 @@ def _evidence(setting: tuple[Process, bool], units: tuple[Readings, Any]) -> Arr
     return spoiled_by_rounding(model._run(*units, history)[1], units[0].times)
 
 
-class SingleProcess(Process):
-    """A process that is no mixture, with what a fit learns of its fleet. Those fields are keyword-only."""
-
-    _: KW_ONLY
-    direction: Direction | None = eqx.field(static=True, default=None)
-    time_unit: str | None = eqx.field(static=True, default=None)
-    usual_steps: UsualSteps | None = eqx.field(default=None, metadata={"since": 2})
-    season: Season | None = eqx.field(default=None, metadata={"since": 2})
-    limit: LearntLimit | None = eqx.field(default=None, metadata={"since": 2})
-    exposure: LogLinear | None = eqx.field(default=None, metadata={"since": 2})
-    basis: str | None = eqx.field(static=True, default=None, metadata={"since": 2})
-    dependence: Dependence | None = eqx.field(default=None, metadata={"since": 4})
-    groups: Groups | None = eqx.field(default=None, metadata={"since": 4})
-    condition: Condition | None = eqx.field(default=None, metadata={"since": 4})
-    sensors: Sensors | None = eqx.field(default=None, metadata={"since": 4})
-    threshold_bound: ThresholdBound | None = eqx.field(default=None, metadata={"since": 5})
-    columns: str | None = eqx.field(static=True, default=None, metadata={"since": 5})
-    hazard: Hazard | None = eqx.field(default=None, metadata={"since": 5})
-    fit_size: FitSize | None = eqx.field(default=None, metadata={"since": 5})
-
-    def __check_init__(self) -> None:
-        direction_sign(self.direction)
-
-    @property
-    def covariates(self) -> tuple[str, ...]:
-        return () if self.exposure is None else self.exposure.names
-
-
 def bare(model: Process) -> Any:
     """The model without what kernels ignore, so that it shares their compiled programs with its like."""
-    learnt = (
-        "direction",
-        "time_unit",
-        "usual_steps",
-        "season",
-        "limit",
-        "exposure",
-        "basis",
-        "threshold_bound",
-        "columns",
-        "hazard",
-        "fit_size",
-    )
-    return model.replace(**dict.fromkeys(learnt), dependence=None, groups=None, condition=None, sensors=None)
+    return model.replace(**dict.fromkeys(field.name for field in dataclasses.fields(Process)))
 
 
 def members_of(model: Process) -> list[Any]:

@@ -15,8 +15,7 @@ from ..life.base import Life
 from ..parameters import Numbers, Parameter
 from ..readings import Readings
 from ..state import State
-from ..trends import Linear
-from .base import SingleProcess
+from .base import Process
 
 _SCORES = np.linspace(-4.5, 4.5, 91)
 _WEIGHTS = np.exp(-(_SCORES**2) / 2) / np.exp(-(_SCORES**2) / 2).sum()
@@ -71,7 +70,7 @@ class GrowthLife(Life):
         return reach / self.rate, jnp.minimum(jnp.sqrt(spread), 1.0)
 
 
-class GrowingProcess(SingleProcess):
+class GrowingProcess(Process):
     """Wear in independent steps that all go one way. A reading that goes back makes its unit's level NaN."""
 
     drift: Numbers = Parameter("The average unit's rate of wear", level=1, time=-1).field()
@@ -84,11 +83,6 @@ class GrowingProcess(SingleProcess):
 
     kind: ClassVar[str]
     lives: ClassVar[type[GrowthLife]]
-    # To workflows it is a straight model with none of a `Wiener`'s other parts.
-    n_terms = 1
-    trend = Linear()
-    noise = 0.0
-    box_cox = dof = start = margin = None
 
     def __check_init__(self) -> None:
         if isinstance(self.drift, np.ndarray) and not self.drift.all():
@@ -118,10 +112,6 @@ class GrowingProcess(SingleProcess):
             value: Readings or thresholds, of any shape.
         """
         return floating(value)
-
-    def mean_rate(self, youngest: float, oldest: float) -> float:
-        """The average unit's rate of wear, which is the same at all ages."""
-        return float(self.drift)
 
     @kernel
     def first_state(self, time: Array, level: Any, level_sd: Array) -> State:

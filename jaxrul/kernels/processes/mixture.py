@@ -1,8 +1,11 @@
 """Weighted mixtures of processes."""
 
+# What a fit learnt is a field of each member, and only a property of their mixture.
+# pyright: reportIncompatibleVariableOverride=false
+
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -54,21 +57,22 @@ class Mixture(Process):
         if len({(member.direction, member.time_unit) for member in self.members}) > 1:
             raise ValueError("the members of a mixture must share one direction and one time unit")
 
-    direction = _learnt("direction")
-    time_unit = _learnt("time_unit")
-    usual_steps = _learnt("usual_steps")
-    season = _learnt("season")
-    limit = _learnt("limit")
-    exposure = _learnt("exposure")
-    basis = _learnt("basis")
-    dependence = _learnt("dependence")
-    groups = _learnt("groups")
-    condition = _learnt("condition")
-    sensors = _learnt("sensors")
-    threshold_bound = _learnt("threshold_bound")
-    columns = _learnt("columns")
-    hazard = _learnt("hazard")
-    fit_size = _learnt("fit_size")
+    _absent: ClassVar = {}
+    direction: ClassVar = _learnt("direction")
+    time_unit: ClassVar = _learnt("time_unit")
+    usual_steps: ClassVar = _learnt("usual_steps")
+    season: ClassVar = _learnt("season")
+    limit: ClassVar = _learnt("limit")
+    exposure: ClassVar = _learnt("exposure")
+    basis: ClassVar = _learnt("basis")
+    dependence: ClassVar = _learnt("dependence")
+    groups: ClassVar = _learnt("groups")
+    condition: ClassVar = _learnt("condition")
+    sensors: ClassVar = _learnt("sensors")
+    threshold_bound: ClassVar = _learnt("threshold_bound")
+    columns: ClassVar = _learnt("columns")
+    hazard: ClassVar = _learnt("hazard")
+    fit_size: ClassVar = _learnt("fit_size")
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -24,7 +24,7 @@ from ..scans import fold_readings
 from ..simulation.origin import sample_levels
 from ..state import State
 from ..trends import Linear, built_in_trends, increments, parts, term_count, trend_shape
-from .base import SingleProcess
+from .base import Process
 from .effects import LogLinear
 
 MOST_DOF = 1e6
@@ -38,7 +38,7 @@ def _drift_size(model: Any) -> Any:
     return np.hypot(model.drift, np.sqrt(typical if model.drift.ndim else typical.mean()))
 
 
-class Wiener(SingleProcess):
+class Wiener(Process):
     """X(t) = X(t₀) + λᵀ(f(t) − f(t₀)) + σB(t − t₀), read as T(reading) = X(t) + N(0, γ²).
 
     Leading axes let any parameter differ from unit to unit.

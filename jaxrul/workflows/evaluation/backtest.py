@@ -196,7 +196,7 @@ def _lone_rounds(fleet: Fleet, lives: Floats, fractions: Sequence[float]) -> lis
 def backtest(
     fleet: Fleet | Mapping[str, Fleet],
     threshold: Any = None,
-    kind: str | Method = "auto",
+    kind: str | Process | Method = "auto",
     *,
     method: Method | str | None = None,
     failure: Failure = "first-passage",
@@ -439,10 +439,9 @@ def _run(
     missing = planned - (~rows["running"]).sum()
     if missing:
         notes.append(f"{missing:,} forecasts were not made, for want of a fit or of an early enough reading.")
-    kind = subjects.options["kind"]
-    if isinstance(forecaster, OwnMethod):
-        kind = getattr(forecaster.method, "__name__", type(forecaster.method).__name__)
-    return _summarised(kind, rows, pl.concat(baseline_rows), lives[tested], notes)
+    kind = forecaster.method if isinstance(forecaster, OwnMethod) else subjects.options["kind"]
+    name = kind if isinstance(kind, str) else getattr(kind, "__name__", type(kind).__name__)
+    return _summarised(name, rows, pl.concat(baseline_rows), lives[tested], notes)
 
 
 def _summarised(

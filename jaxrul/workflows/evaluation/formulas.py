@@ -1,6 +1,7 @@
 """What is compared: a model, a start and a threshold, with the formulas that claim to give its lives."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from ...kernels.failure import Direction
 from ...kernels.filter import initial_state
 from ...kernels.life.horizon import last_exit_convolution
 from ...kernels.life.remaining import exit_delay, remaining_life
-from ...kernels.processes import GrowingProcess, Process, Wiener, sign_of
+from ...kernels.processes import GrowingProcess, Process, Wiener, members_of, sign_of
 from ...kernels.simulation.lives import Outcome
 from ...kernels.state import AnyState, State
 
@@ -58,6 +59,11 @@ def paper_study() -> list[Case]:
     ]
 
 
+def is_sampled(model: Process) -> bool:
+    """Whether the simulator knows nothing of the process, so that only its own `sample` can check it."""
+    return not isinstance(model, GrowingProcess) and not all(one.is_brownian for one in members_of(model))
+
+
 def make_case(
     name: str,
     model: Process,
@@ -67,14 +73,16 @@ def make_case(
     horizon: float | None,
 ) -> Case:
     """The case with every formula that the library has for it."""
-    linear = model.is_straight
-    method = "closed form" if linear else "integral equation"
+    linear = model.is_straight and not is_sampled(model)
+    method = "closed form" if linear else "its own" if is_sampled(model) else "integral equation"
     # The simulation of wear that only grows has steps.
     tolerance = 0.0 if linear and not isinstance(model, GrowingProcess) else CURVED_TOLERANCE
-    formulas = [
-        Formula(failure, method, remaining_life(model, state, threshold, failure, direction).cdf, tolerance)
-        for failure in ("first-passage", "last-exit")
-    ]
+    formulas = []
+    for failure in ("first-passage", "last-exit"):
+        # A user's process may refuse to give last exits.
+        with suppress(*[ValueError, NotImplementedError] * bool(formulas and is_sampled(model))):
+            life = remaining_life(model, state, threshold, failure, direction)
+            formulas.append(Formula(failure, method, life.cdf, tolerance))
     if linear and horizon is not None:
         within = remaining_life(model, state, threshold, "last-exit", direction, horizon=horizon)
         formulas.append(Formula("last-crossing", method, within.cdf))

@@ -8,16 +8,17 @@ import jax
 import numpy as np
 import polars as pl
 
-from ...kernels.failure import Direction
+from ...kernels.failure import Direction, FailureRule
 from ...kernels.filter import initial_state, new_units
-from ...kernels.processes import GrowingProcess, Process, members_of
+from ...kernels.processes import GrowingProcess, Mixture, Process, members_of, sign_of
 from ...kernels.simulation.growing import GROWING_STEPS
 from ...kernels.simulation.lives import CURVED_STEPS, MOST_STEPS, Outcome, simulate_cdf
+from ...kernels.simulation.sampled import REFINEMENT, SAMPLED_STEPS, sampled_cdfs
 from ..batching.backend import double_precision, local_devices
 from ..data.direction import check_direction
 from ..errors import InputError
 from ..progress import Progress, silent
-from .formulas import Case, Cdf, Formula, Times, make_case, paper_study
+from .formulas import Case, Cdf, Formula, Times, is_sampled, make_case, paper_study
 from .synthetic import key_from
 
 _POINTS = 512
@@ -84,7 +85,8 @@ def validate(
 ) -> Validation:
     """Compare life formulas with simulated paths. Without a model it runs the last-exit paper's study.
 
-    CDFs are compared at 512 times that follow the probability, 0 and infinity among them.
+    CDFs are compared at 512 times that follow the probability, 0 and infinity among them. A process of
+    your own is checked against the paths of its `sample`, with no `noise`, at every fourth step.
 
     Args:
         model, threshold: The lives to check are those of one new unit of this model.
@@ -93,7 +95,8 @@ def validate(
         horizon: T_max, which adds the last crossing before it.
         formulas: Your own CDFs to check too, by outcome. Each maps a NumPy vector of times to probabilities.
         n: Paths in each simulation, rounded up to fill equal pieces of at most a million.
-        steps: One count or several, each simulated anew. By default 5 and 50, or 256 for a curved trend.
+        steps: One count or several, each simulated anew. By default 5 and 50, or 256 for a curved trend,
+            or 512 for a process of your own.
         confidence: At least the chance that true formulas pass, all together.
         seed: The same seed gives the same draws.
         progress: Called with the task's name and the share done.
@@ -124,9 +127,9 @@ def validate(
     rows = []
     curves = []
     for case in cases:
-        times = _telling_times(case)
-        expected = [_evaluate(formula, times) for formula in case.formulas]
         for count in counts:
+            times = _telling_times(case, -(-count // REFINEMENT) + 2 if is_sampled(case.model) else _POINTS)
+            expected = [_evaluate(formula, times) for formula in case.formulas]
             simulated = np.zeros((len(expected), len(times)))
             for _ in range(pieces):
                 progress("Simulating", done / runs)
@@ -146,6 +149,8 @@ def validate(
 
 
 def _step_counts(steps: int | Sequence[int] | None, model: Process | None) -> list[int]:
+    if steps is None and model is not None and is_sampled(model):
+        return [SAMPLED_STEPS]
     if steps is None and isinstance(model, GrowingProcess):
         return [GROWING_STEPS]
     if steps is None:
@@ -183,6 +188,8 @@ def _own_case(
         raise InputError(f"The horizon must be finite and above 0, not {horizon}.")
     if horizon is not None and isinstance(model, GrowingProcess):
         raise InputError("Wear that only grows crosses once, so it takes no horizon.")
+    if is_sampled(model) and (horizon is not None or "exit-delay" in formulas):
+        raise InputError("Only the first passage and the last exit of a process of your own can be checked.")
     check_direction(direction)
     known = ["first-passage", "last-exit", "exit-delay"] + ([] if horizon is None else ["last-crossing"])
     unknown = set(formulas) - set(known)
@@ -199,7 +206,7 @@ def _own_case(
     )
 
 
-def _telling_times(case: Case) -> Times:
+def _telling_times(case: Case, points: int) -> Times:
     """Times between which the library's CDFs rise about equally, in whatever unit time is."""
     guides = [formula for formula in case.formulas if formula.name not in ("convolution", "yours")]
     x = np.linspace(-100.0, 100.0, _POINTS)
@@ -209,6 +216,7 @@ def _telling_times(case: Case) -> Times:
         # A small even share places the times when there is no density at all.
         effort = np.append(0.0, np.cumsum(rise + 5e-4 * np.diff(x)))
         x = np.interp(np.linspace(0.0, effort[-1], _POINTS), effort, x)
+    x = np.interp(np.linspace(0, _POINTS - 1, points), np.arange(_POINTS), x)
     return np.concatenate([[0.0], np.exp(x[1:-1]), [np.inf]])
 
 
@@ -220,6 +228,12 @@ def _evaluate(formula: Formula, times: Times) -> Times:
 
 
 def _simulate(key: jax.Array, case: Case, times: Times, n: int, steps: int) -> Times:
+    if is_sampled(case.model):
+        quiet = [one.replace(noise=0.0) if np.any(one.noise) else one for one in members_of(case.model)]
+        model = case.model.replace(members=quiet) if isinstance(case.model, Mixture) else quiet[0]
+        rule = FailureRule.of(case.threshold, sign_of(model, case.direction), "first-passage", float)
+        first, last = np.asarray(sampled_cdfs(key, model, case.state, rule, times[1:-1], n))
+        return np.stack([first if formula.outcome == "first-passage" else last for formula in case.formulas])
     unit = case.model, case.state, case.threshold
     found = simulate_cdf(
         key, *unit, times, n, case.direction, horizon=case.horizon, steps=steps, devices=local_devices()

@@ -1,5 +1,6 @@
 """Fits the gamma and inverse Gaussian processes, by the general route."""
 
+import functools
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -13,7 +14,7 @@ from ..batching.devices import Devices
 from ..data.fleet import Fleet
 from ..errors import InputError
 from .data import measure
-from .general import maximise
+from .general import general_covariance, maximise
 from .result import STOPPED_SHORT, Fit
 
 _MOST_NAMED = 3
@@ -84,4 +85,7 @@ def fit_growth(fleet: Fleet, kind: str, free: Iterable[str], fixed: Mapping[str,
             "Fit it with --free drift_cov (in Python, free=)."
         )
     count = 2 + len(free) - len(set(fixed) - {"drift_cov"})
-    return Fit(model, kind, likelihood, converged, count, scales.units, scales.readings, tuple(notes))
+    errors = functools.partial(general_covariance, model, tuple(fixed), fleet)
+    return Fit(
+        model, kind, likelihood, converged, count, scales.units, scales.readings, tuple(notes), _errors=errors
+    )

@@ -10,21 +10,11 @@ import numpy as np
 from jaxtyping import Array
 
 from ...kernels.processes.wiener import MOST_DOF
-from ...kernels.trends import Curve, Elementary, Sum, parts, term_count
-from .plan import Plan
+from ...kernels.trends import Sum, parts, term_count
+from .plan import Plan, is_fitted, trend_parameters
 
 SCALARS = {"diffusion": None, "noise": 0.0, "dof": MOST_DOF, "box_cox": 1.0}
 """The single numbers that the fast likelihood knows, each with its value where a model lacks it."""
-
-MOST_TREND_PARAMETERS = 12
-"""A user's trend with more is held as given: networks train better with `TrainableWiener`."""
-
-
-def _is_fitted(part: Any) -> bool:
-    if isinstance(part, Curve):
-        return False
-    leaves = jax.tree.leaves(eqx.filter(part, eqx.is_inexact_array))
-    return isinstance(part, Elementary) or sum(leaf.size for leaf in leaves) <= MOST_TREND_PARAMETERS
 
 
 class Layout(eqx.Module):
@@ -43,7 +33,7 @@ class Layout(eqx.Module):
     def __init__(self, plans: list[Plan], penalised: bool = False) -> None:
         self.template = plans[0].trend
         self.k = term_count(plans[0].trend)
-        self.shapes = sum(map(len, shape_values(self.template)))
+        self.shapes = len(trend_parameters(self.template))
         self.covariates = len(plans[0].covariates)
         self.known_start = plans[0].start is not None
         self.noise, self.dof, self.box_cox = (
@@ -92,14 +82,5 @@ class Layout(eqx.Module):
             taken += math.prod(leaf.shape)
             return values[taken - math.prod(leaf.shape) : taken].reshape(leaf.shape)
 
-        terms = tuple(jax.tree.map(fill, part) if _is_fitted(part) else part for part in parts(self.template))
+        terms = tuple(jax.tree.map(fill, part) if is_fitted(part) else part for part in parts(self.template))
         return Sum(terms) if isinstance(self.template, Sum) else terms[0]
-
-
-def shape_values(trend: Any) -> list[np.ndarray]:
-    """The values of each term's fitted parameters."""
-    values = []
-    for part in parts(trend):
-        leaves = jax.tree.leaves(eqx.filter(part, eqx.is_inexact_array)) if _is_fitted(part) else []
-        values.append(np.concatenate([np.zeros(0), *(np.ravel(leaf) for leaf in leaves)]))
-    return values

@@ -17,7 +17,7 @@ from ..data.sampling import spread_sample
 from ..errors import InputError
 from ..progress import Progress
 from .data import Block, box_cox_obstacle, lay_out, measure, with_start
-from .errors import standard_errors
+from .errors import plan_covariance
 from .layout import Layout
 from .lbfgs import minimise
 from .objective import LEAST_DIFFUSION
@@ -94,7 +94,7 @@ def fit_plan(
         n_readings=scales.readings,
         notes=(_EXACT,) if exact else _boundary_notes(space, vector) + (STOPPED_SHORT,) * (not converged),
         penalties=(objective.l1, objective.l2),
-        _errors=functools.partial(standard_errors, problem, objective, vector, outcome),
+        _errors=functools.partial(plan_covariance, problem, objective, vector, outcome),
     )
 
 

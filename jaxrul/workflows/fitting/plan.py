@@ -3,13 +3,15 @@
 import dataclasses
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
+import equinox as eqx
+import jax
 import numpy as np
 
-from ...kernels.parameters import declared, require
+from ...kernels.parameters import Parameter, declared, require
 from ...kernels.processes import GROWTH_KINDS, Wiener
-from ...kernels.trends import Elementary, Exponential, Linear, Power, Sigmoid, parts
+from ...kernels.trends import Curve, Elementary, Exponential, Linear, Power, Sigmoid, parts
 from ..errors import InputError
 
 PARAMETERS = declared(Wiener)
@@ -26,6 +28,9 @@ _KINDS: dict[str, tuple[tuple[Any, ...], tuple[str, ...]]] = {
     "multimode": ((Sigmoid(1.0, 0.0) + Exponential(1.0), Sigmoid(1.0, 0.0) + Power(1.0)), _LINEAR),
 }
 KINDS = (*_KINDS, *GROWTH_KINDS, "auto")
+
+MOST_TREND_PARAMETERS = 12
+"""A user's trend with more is held as given: networks train better with `TrainableWiener`."""
 
 
 @dataclass(frozen=True)
@@ -53,15 +58,34 @@ class Plan:
         return name in self.free or (held is not None and (name == "box_cox" or bool(np.any(held))))
 
 
-def shape_names(trend: Any) -> list[list[str]]:
-    """The names of each built-in term's parameters. A name that recurs gets a number."""
-    seen: list[str] = []
-    names = []
-    for part in parts(trend):
-        own = list(declared(part)) if isinstance(part, Elementary) else []
-        names.append([name if name not in seen else f"{name}{seen.count(name) + 1}" for name in own])
-        seen += own
-    return names
+class TrendParameter(NamedTuple):
+    name: str
+    value: float
+    declaration: Parameter | None
+
+
+def is_fitted(part: object) -> bool:
+    """Whether a fit moves the numbers of this term of a trend."""
+    size = sum(leaf.size for leaf in jax.tree.leaves(eqx.filter(part, eqx.is_inexact_array)))
+    return not isinstance(part, Curve) and (isinstance(part, Elementary) or size <= MOST_TREND_PARAMETERS)
+
+
+def trend_parameters(trend: object) -> list[TrendParameter]:
+    """Each number that is fitted. A declared name that recurs gets a number, and others are trend[i]."""
+    seen = list(PARAMETERS)
+    found = []
+    for part in filter(is_fitted, parts(trend)):
+        for path, leaf in jax.tree.leaves_with_path(eqx.filter(part, eqx.is_inexact_array)):
+            field = jax.tree_util.keystr(path, simple=True, separator=".")
+            declaration = declared(part).get(field)
+            name = f"{field}{seen.count(field) + 1}" if field in seen else field
+            seen.append(field)
+            for at, value in enumerate(np.ravel(leaf)):
+                own = f"{name}[{at}]" if leaf.size > 1 else name
+                found.append(
+                    TrendParameter(own if declaration else f"trend[{len(found)}]", value, declaration)
+                )
+    return found
 
 
 def make_plans(
@@ -88,7 +112,7 @@ def make_plans(
     plans = []
     known = []
     for candidate in trends if trend is None else (trend,):
-        names = ["drift", "diffusion", *OPTIONAL, *(name for own in shape_names(candidate) for name in own)]
+        names = ["drift", "diffusion", *OPTIONAL, *(one.name for one in trend_parameters(candidate))]
         known += [name for name in names if name not in known]
         if set(fixed) <= set(names):
             _check_fixed(candidate, fixed)
@@ -106,9 +130,8 @@ def _check_fixed(trend: Any, fixed: Mapping[str, Any]) -> None:
         for name, value in fixed.items():
             if name not in ("drift", "drift_cov") and np.ndim(value):
                 raise ValueError(f"{name} must be one number")
-        for part, names in zip(parts(trend), shape_names(trend), strict=True):
-            for name, declaration in zip(names, declared(part).values(), strict=False):
-                require(name, fixed.get(name), declaration.domain)
+        for name, _, declaration in trend_parameters(trend):
+            require(name, fixed.get(name), declaration.domain if declaration else "real")
         own = {name: fixed[name] for name in ("drift", "diffusion", *OPTIONAL) if name in fixed}
         if Wiener(**{"drift": 0.0, "diffusion": 1.0, **own}, trend=trend).shape != ():
             raise ValueError("the parameters must be the same for every unit")

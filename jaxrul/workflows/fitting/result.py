@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -11,10 +11,9 @@ import numpy as np
 from ...kernels.failure import Direction
 from ...kernels.parameters import declared
 from ...kernels.processes import Mixture, Process
-from ...kernels.trends import parts
+from ..arrays import Floats
 from ..notes import counted
-from .layout import shape_values
-from .plan import shape_names
+from .plan import trend_parameters
 
 STOPPED_SHORT = "The search stopped short of a maximum. Try a simpler kind, or fix a parameter."
 
@@ -29,6 +28,13 @@ class Candidate(NamedTuple):
     aic: float
 
 
+class Covariance(NamedTuple):
+    """That of the estimates with these names."""
+
+    names: tuple[str, ...] = ()
+    matrix: Floats = np.zeros((0, 0))
+
+
 Described = Iterator[tuple[str, Any, str]]
 """Parameters' names, values and meanings."""
 
@@ -37,10 +43,10 @@ def _own_parameters(model: Any) -> Described:
     """A covariance is given as standard deviations and correlations."""
     for name, declaration in declared(model).items():
         value = getattr(model, name)
-        if not declaration.axes:
+        if not declaration.axes or value is None:
             yield name, value, declaration.meaning
             continue
-        k = model.n_terms
+        k = np.shape(value)[-1] if np.ndim(value) else model.n_terms
         correlations = {}
         if declaration.domain == "covariance":
             cov = value if value.ndim else value * np.eye(k)
@@ -53,19 +59,10 @@ def _own_parameters(model: Any) -> Described:
             yield name.replace("_cov", "_correlation") + pair, one, "How two of a unit's rates go together"
 
 
-def _trend_parameters(trend: Any) -> Described:
-    count = 0
-    for part, names, values in zip(parts(trend), shape_names(trend), shape_values(trend), strict=True):
-        meanings = [one.meaning for one in declared(part).values()]
-        for i, value in enumerate(values):
-            yield (names[i], value, meanings[i]) if names else (f"trend[{count + i}]", value, "")
-        count += len(values)
-
-
 def described_parameters(model: Any) -> dict[str, tuple[float, str]]:
     """A single model's parameters and their meanings, with those of the drift first."""
     rows = sorted(_own_parameters(model), key=lambda row: not row[0].startswith("drift"))
-    rows += _trend_parameters(model.trend)
+    rows += [(name, value, own.meaning if own else "") for name, value, own in trend_parameters(model.trend)]
     for i, name in enumerate(model.covariates):
         effect = model.exposure or model.effect
         if name != effect.variance:
@@ -112,7 +109,7 @@ class Fit:
     members: tuple[Candidate, ...] = ()
     penalties: tuple[float, float] = (0.0, 0.0)
     trace: tuple[float, ...] = ()
-    _errors: Callable[[], dict[str, float]] = field(default=dict)
+    _errors: Callable[[], Covariance] = Covariance
 
     @property
     def aic(self) -> float:
@@ -132,12 +129,21 @@ class Fit:
         return {} if isinstance(self.model, Mixture) else named_parameters(self.model)
 
     @cached_property
-    def standard_errors(self) -> Mapping[str, float]:
-        """From the observed information. A parameter that is held, or on a bound, has none."""
+    def _covariance(self) -> Covariance:
         return self._errors()
 
+    @property
+    def covariance(self) -> Floats:
+        """That of the estimates, from the observed information, in the order of `standard_errors`."""
+        return self._covariance.matrix.copy()
+
+    @property
+    def standard_errors(self) -> Mapping[str, float]:
+        """From the observed information. A parameter that is held, or on a bound, has none."""
+        return dict(zip(self._covariance.names, np.sqrt(np.diag(self.covariance)).tolist(), strict=True))
+
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "standard_errors": self.standard_errors, "_errors": dict}
+        return {**vars(self), "_covariance": self._covariance, "_errors": Covariance}
 
     def __repr__(self) -> str:
         shares = {member.name: member.weight for member in self.members if member.weight}
@@ -162,7 +168,7 @@ class Fit:
                 score = "-" if math.isnan(error) else f"{error:.4g}"
                 lines.append(f"{name:{width}}  {weight:6.2f}  {score:>14}  {likelihood:14.2f}  {aic:10.2f}")
         else:
-            width = max(map(len, self.parameters))
+            width = max(map(len, self.parameters), default=0)
             lines.append(f"{'':{width}}      estimate  standard error")
             for name, value in self.parameters.items():
                 error = self.standard_errors.get(name)

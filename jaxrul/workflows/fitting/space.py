@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...kernels.parameters import Scales, declared
-from ...kernels.trends import Elementary, parts
+from ...kernels.parameters import Scales
 from ..arrays import Floats
-from .layout import SCALARS, Layout, shape_values
-from .plan import PARAMETERS, Plan, shape_names
+from .layout import SCALARS, Layout
+from .plan import PARAMETERS, Plan, TrendParameter, trend_parameters
 
 SPREADS = ("drift_cov", "diffusion", "noise")
+_REACH = 1e6  # A positive parameter that declares no search is sought within this factor of its start.
 
 
 @dataclass(frozen=True)
@@ -69,25 +69,18 @@ def held(name: str, value: float, in_user_units: bool = False) -> Axis:
     return Axis(name, (float(value),), free=False, in_user_units=in_user_units)
 
 
-def _trend_axes(plan: Plan, scales: Scales) -> list[Axis]:
-    axes = []
-    for part, names, values in zip(
-        parts(plan.trend), shape_names(plan.trend), shape_values(plan.trend), strict=True
-    ):
-        if not isinstance(part, Elementary):
-            axes += [
-                Axis(f"trend[{len(axes) + i}]", (value,), abs(value) or 1.0) for i, value in enumerate(values)
-            ]
-            continue
-        for name, value, declaration in zip(names, values, declared(part).values(), strict=True):
-            if name in plan.fixed or declaration.search is None:
-                axes.append(held(name, plan.fixed.get(name, value)))
-            else:
-                starts, size, bounds, logarithmic = declaration.search(scales)
-                axes.append(
-                    Axis(name, (*starts, value) if plan.seeded else starts, size, bounds, logarithmic)
-                )
-    return axes
+def _trend_axis(parameter: TrendParameter, plan: Plan, scales: Scales) -> Axis:
+    name, value, declaration = parameter
+    positive = declaration is not None and declaration.domain != "real"
+    if name in plan.fixed or (declaration and not declaration.trained):
+        return held(name, plan.fixed.get(name, value))
+    if declaration and declaration.search:
+        starts, size, bounds, logarithmic = declaration.search(scales)
+        return Axis(name, (*starts, value) if plan.seeded else starts, size, bounds, logarithmic)
+    if not positive:
+        return Axis(name, (value,), abs(value) or 1.0)
+    start = value or 1.0
+    return Axis(name, (start,), 1.0, (start / _REACH, start * _REACH), logarithmic=True)
 
 
 def _drift_axes(plan: Plan, k: int) -> list[Axis]:
@@ -145,7 +138,7 @@ class Space(Axes):
                 self.axes.append(Axis(name, tuple(np.divide(starts, unit)), size / unit, bounds, logarithmic))
             else:
                 self.axes.append(held(name, absent or 0.0))
-        self.axes += _trend_axes(plan, scales)
+        self.axes += [_trend_axis(one, plan, scales) for one in trend_parameters(plan.trend)]
         self.axes += [Axis(name, (0.0,), 0.3) for name in plan.covariates]
 
     @property

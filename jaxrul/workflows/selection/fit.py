@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any, Literal
 
 from ...kernels.failure import Direction
+from ...kernels.processes import Process
 from ...kernels.processes.service import Dependence
 from ..batching.backend import double_precision
 from ..data.fleet import Fleet, check_fleet
@@ -28,7 +29,7 @@ from .wear import fit_wear, recorded_lives
 @double_precision()
 def fit(
     fleet: Fleet,
-    kind: str | None = None,
+    kind: str | Process | None = None,
     *,
     threshold: Any = None,
     direction: Direction | None = None,
@@ -54,6 +55,7 @@ def fit(
         kind: plain, random-drift, noisy, linear, box-cox, power, exponential, multimode, gamma,
             inverse-gaussian or auto. The default is auto, which chooses the model itself. If you set the
             trend, the start, parameters, penalties, the method or a distributed fit, it is linear.
+            A `Process` of your own is fitted from its values, within the domains that it declares.
         threshold: The failure level, by which `auto` judges forecasts. It also helps to tell the direction.
             It takes any form that `predict` does. Without one, the fleet's known failures teach the limit.
         direction: "up" or "down". By default it is inferred, and either way it is saved with the model.
@@ -82,7 +84,7 @@ def fit(
         0.0022
     """
     options = FitOptions(
-        kind or "auto",
+        type(kind).__name__ if isinstance(kind, Process) else kind or "auto",
         threshold,
         direction,
         trend,
@@ -99,6 +101,7 @@ def fit(
         anomalies,
         season,
         progress,
+        kind if isinstance(kind, Process) else None,
     )
     if kind is None and options.needs_kind:
         options = options._replace(kind="linear")

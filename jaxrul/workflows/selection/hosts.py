@@ -18,7 +18,7 @@ from ..data.fleet import Fleet, check_fleet
 from ..data.lives import every_life
 from ..errors import InputError
 from ..fitting.data import LARGEST, covariate_matrix, with_start
-from ..fitting.result import Fit, extended
+from ..fitting.result import Covariance, Fit, extended
 from ..tables import clock
 from .options import FitOptions, covariate_names
 from .wear import fit_wear
@@ -38,7 +38,7 @@ def fit_between_hosts(fleet: Fleet, options: FitOptions) -> Fit:
         note = f"The hosts' ages were in {' and '.join(sorted(units))}. The model is in {time_unit}."
         result = extended(result, result.model, [note])
     # Standard errors need every host, and often only one goes on to ask for a summary.
-    return replace(result, _errors=functools.partial(dict, result.standard_errors))
+    return replace(result, _errors=functools.partial(Covariance, *result._covariance))
 
 
 def _agreed(fleet: Fleet, options: FitOptions) -> list[dict[str, Any]]:

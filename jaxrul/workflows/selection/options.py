@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...kernels.failure import Direction
-from ...kernels.processes import GROWTH_KINDS
+from ...kernels.processes import GROWTH_KINDS, Mixture, Process
 from ..data.direction import check_direction
 from ..data.fleet import Fleet
 from ..errors import InputError
@@ -44,6 +44,12 @@ class FitOptions(NamedTuple):
     anomalies: bool
     season: SeasonChoice
     progress: Progress
+    process: Process | None = None  # The start of a fit, where `kind` is only its name.
+
+    @property
+    def is_general(self) -> bool:
+        """Whether the model is fitted through its own filter, and so has no plan."""
+        return self.kind in GROWTH_KINDS or self.process is not None
 
     @property
     def needs_wiener(self) -> bool:
@@ -64,7 +70,11 @@ class FitOptions(NamedTuple):
                 raise InputError(f"{name} must be a number of at least 0, or 'cv'; not {weight!r}.")
         if self.method not in ("gradient", "em"):
             raise InputError(f"The method is 'gradient' or 'em', not {self.method!r}.")
-        if self.kind in GROWTH_KINDS and self.needs_wiener:
+        if self.process is not None and (
+            isinstance(self.process, Mixture) or self.process.shape or self.free
+        ):
+            raise InputError("The start of a fit is one model for all units, and all but `fixed` is free.")
+        if self.is_general and self.needs_wiener:
             raise InputError(
                 f"The kind {self.kind!r} takes no trend, start, penalties, EM or distributed fit."
             )
