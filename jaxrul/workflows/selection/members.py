@@ -79,7 +79,7 @@ def with_changes_of_rate(members: list[Member], line: FittedKind, held: Split) -
         slow = ranked[0].variant("slow", slowed(ranked[0].model), held.crossed / len(held.sample))
         members = _mixed_in(members, slow)
     # The less worn the units, the better a bend could hide.
-    steady = sum(one.weight for one in ranked if is_line(one.kind))
+    steady = held.length * sum(one.weight for one in ranked if is_line(one.kind))
     hidden = float(np.dot(SETTINGS.bend_weights, [steady, 1 - steady])) * min(
         held.unseen / SETTINGS.unseen_for_full_bend, 1
     )

@@ -72,6 +72,13 @@ class Split(NamedTuple):
         return self.censored or self.lone
 
     @property
+    def length(self) -> float:
+        """From 0 to 1, how far there are readings enough to show that wear is straight."""
+        return (
+            float(np.interp(len(self.dense.times), SETTINGS.readings_for_line, [0, 1])) if self.lone else 1.0
+        )
+
+    @property
     def validation_units(self) -> int:
         """The number of units that have validation forecasts."""
         return min(len(self.sample), SETTINGS.validation_units)

@@ -65,7 +65,7 @@ def _log_weights(kinds: list[FittedKind], held: Split) -> Floats:
     if held.lone:  # One unit has too few forecasts to validate anything.
         losses = np.array([kind.aic / 2 for kind in kinds])
         tempered = SETTINGS.tempering * np.log1p((losses - losses.min()) / SETTINGS.tempering)
-        return -(tempered + _needless_curvature(kinds))[None]
+        return -(tempered + held.length * _needless_curvature(kinds))[None]
     if not held.censored:
         errors = np.array([[kind.error for kind in kinds]])
         return (
