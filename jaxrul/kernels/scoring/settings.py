@@ -96,7 +96,7 @@ class AnomalySettings:
     former_life: float = 0.2
     confirming_wear: tuple[float, float] = 2.0, 4.0
     confirming_rate: tuple[float, float] = 0.25, 0.5
-    rescaled: tuple[float, float] = 30.0, 100.0
+    rescaled: tuple[float, float] = 20.0, 50.0
 
     change_mean: float = 0.75
     change_spread: float = 1.5

@@ -21,7 +21,7 @@ from ..notes import Note
 from ..progress import Progress
 from . import no_wear
 from .compiling import compiling_ahead
-from .cross_validation import FittedKind, fitted_kinds
+from .cross_validation import REFIT_UNITS, FittedKind, fitted_kinds
 from .members import Member, threshold_bound, with_changes_of_rate, with_precedents, with_wide
 from .samples import Split, split
 from .settings import SETTINGS
@@ -46,12 +46,14 @@ def fit_auto(
     large = whole.units > SMALL
     with compiling_ahead(not large and not covariates):
         held = split(spread_sample(fleet, SMALL), direction_sign(direction))
-        usual = fleet
+        usual = spread_sample(fleet, REFIT_UNITS) if large else fleet
+        units = whole.units
         strays = []
         # Where most units have failed, each course is a precedent.
-        if held.censored and not covariates and not (kept := keep_course(fleet, held.sign)).all():
-            usual = fleet.select(kept)
-            strays = [Note(_STRAYS, units=fleet.units.filter(~kept).to_list())]
+        if held.censored and not covariates and not (kept := keep_course(usual, held.sign)).all():
+            strays = [Note(_STRAYS, units=usual.units.filter(~kept).to_list())]
+            usual = usual.select(kept)
+            units -= np.count_nonzero(~kept)
             held = split(spread_sample(usual, SMALL), held.sign)
         fitted = fitted_kinds(held, fleet, covariates, progress)
         if not fitted:
@@ -95,7 +97,7 @@ def fit_auto(
         n_units=len(kind.training.fleet),
         n_readings=kind.training.steps,
         notes=(
-            *_explain(members, held, len(usual), len(kind.training.fleet)),
+            *_explain(members, held, units, len(kind.training.fleet)),
             *strays,
             *[no_wear.NOTE] * bool(null),
         ),

@@ -27,7 +27,7 @@ from .uncertainty import Estimate, with_uncertainty
 from .validation import crossing_gaps, forecast_probabilities
 
 # A large fleet's final fit takes this many units. More would change no forecast.
-_REFIT_UNITS = 10_000
+REFIT_UNITS = 10_000
 _CURVE_UNITS = 1000
 
 
@@ -118,7 +118,7 @@ class FittedKind:
     def on_whole(self, fleet: Fleet, covariates: tuple[str, ...], progress: Progress) -> "FittedKind":
         """The same option, fitted again to a fleet that is larger than the sample."""
         option = self.option
-        fleet = spread_sample(fleet, _REFIT_UNITS if option.in_family else _CURVE_UNITS)
+        fleet = spread_sample(fleet, REFIT_UNITS if option.in_family else _CURVE_UNITS)
         if self.training.cut:
             fleet = until_failed(fleet, self.split.sign)
         training = Training.of(fleet, SMALL, self.training.cut)

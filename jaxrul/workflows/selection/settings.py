@@ -53,7 +53,7 @@ class SelectionSettings:
     """Greater, since validation forecasts are then short beside the lives to come."""
     tempering: float = 3.0
     """For one unit, log-likelihood ratios beyond this count less than in full, since no shape is exact."""
-    readings_for_line: tuple[int, int] = (40, 80)
+    readings_for_line: tuple[int, int] = (32, 64)
     """With fewer than the first, one unit cannot show that it is straight. With the second it can."""
     strong_evidence: float = 10.0
     """In AIC. A second phase needs it, since one can be fitted to any last few readings."""

@@ -6,9 +6,11 @@ import numpy as np
 
 from ...kernels.processes import Mixture, Wiener
 from ...kernels.processes.service import UsualSteps
-from ..arrays import Floats, Mask
+from ..arrays import Floats, Indices, Mask
 from ..data.fleet import Fleet
 from ..data.observed import ends
+from ..data.sampling import spread_sample
+from ..fitting.data import SMALL
 from .settings import SETTINGS
 
 _STEPS = 32  # A unit's size is read off its first steps, before its wear has had time to grow.
@@ -26,36 +28,51 @@ def without_idle(fleet: Fleet) -> Fleet:
     return fleet.select(~idle) if idle.any() else fleet
 
 
-def unit_sizes(fleet: Fleet) -> Floats | None:
-    """The size of each unit's steps, if units differ severalfold in both that and their rate."""
-    heads = fleet.offsets[:-1, None]
-    tails = fleet.offsets[1:, None] - 1
-    long = fleet.lengths > _KNOTS
-    if np.count_nonzero(long) < max(2, len(fleet) / 2):
-        return None
-    rows = np.clip(np.minimum(heads + np.arange(_STEPS + 1), tails), 0, None)
-    counts = np.maximum(rows[:, -1] - rows[:, 0], 1)
+def _first_rows(fleet: Fleet) -> Indices:
+    """The rows of each unit's first readings. A short history repeats its last."""
+    return np.clip(
+        np.minimum(fleet.offsets[:-1, None] + np.arange(_STEPS + 1), fleet.offsets[1:, None] - 1), 0, None
+    )
+
+
+def _step_sizes(fleet: Fleet) -> Floats:
+    """The upper quartile of the sizes of each unit's first steps; or if that is 0, the largest."""
+    rows = _first_rows(fleet)
     moves = np.sort(np.abs(np.diff(fleet.values[rows])), axis=1)
-    sizes = moves[np.arange(len(fleet)), -1 - counts // 4]
-    half = (counts[:, None] + 1) // 2
+    sizes = moves[np.arange(len(fleet)), -1 - (rows[:, -1] - rows[:, 0]) // 4]
+    return np.where(sizes > 0, sizes, moves[:, -1])
+
+
+def _first_rates(fleet: Fleet) -> Floats:
+    """The median slope between each unit's first readings and those half of them later."""
+    rows = _first_rows(fleet)
+    half = (rows[:, -1:] - rows[:, :1] + 1) // 2
     later = np.minimum(rows + half, rows[:, -1:])
     with np.errstate(all="ignore"):
         slopes = (fleet.values[later] - fleet.values[rows]) / (fleet.times[later] - fleet.times[rows])
-    known = long & (sizes > 0)
-    rates = np.abs(np.nanmedian(np.where(np.arange(_STEPS + 1) < half, slopes, np.nan)[known], axis=1))
-    ways = np.ones(1) if fleet.thresholds is None else np.abs(fleet.thresholds - ends(fleet, fleet.values)[0])
-    # Units that have as far to go share more than a shape, unless their rates are very far apart.
-    needed = SETTINGS.unlike_sizes ** (1 if _spread(ways[ways > 0]) > SETTINGS.unlike_sizes else 2)
-    if min(_spread(sizes[known]), _spread(rates[rates > 0])) < needed:
+    return np.nanmedian(np.where(np.arange(_STEPS + 1) < half, slopes, np.nan), axis=1)
+
+
+def unit_sizes(fleet: Fleet) -> Floats | None:
+    """The size of each unit's steps, if units differ severalfold in both that and their rate."""
+    sample = spread_sample(fleet, SMALL)
+    long = sample.select(sample.lengths > _KNOTS)
+    if len(long) < max(2, len(sample) / 2):
         return None
-    return np.where(sizes > 0, sizes, np.where(moves[:, -1] > 0, moves[:, -1], np.median(sizes[known])))
+    ways = np.ones(1) if long.thresholds is None else long.thresholds - ends(long, long.values)[0]
+    # Units that have as far to go share more than a shape, unless their rates are very far apart.
+    needed = SETTINGS.unlike_sizes ** (1 if _spread(ways) > SETTINGS.unlike_sizes else 2)
+    if min(_spread(_step_sizes(long)), _spread(_first_rates(long))) < needed:
+        return None
+    sizes = _step_sizes(fleet)
+    return np.where(sizes > 0, sizes, np.median(sizes[sizes > 0]))
 
 
 def _spread(numbers: Floats) -> float:
     """The typical factor by which they differ from their median. Of four or more, the oddest is left out."""
-    if len(numbers) < 2:
+    logs = np.log(np.abs(numbers[numbers != 0]))
+    if len(logs) < 2:
         return 1.0
-    logs = np.log(numbers)
     apart = np.sort(np.abs(logs - np.median(logs)))
     return float(np.exp(np.mean(apart[:-1] if len(apart) >= _LEAST_UNITS else apart)))
 
@@ -101,8 +118,9 @@ def of_any_size(model: Mixture, sizes: Floats) -> Mixture:
 def keep_course(fleet: Fleet, sign: int) -> Mask:
     """False for the few units that stray far further from the fleet's median path than the others do.
 
-    Each is compared with its own multiple of that path, over the ages that most units were read at. Where
-    several speed up, they show what the rest may do, and are kept.
+    Each is compared with its own multiple of that path, over the ages that most units were read at. One that
+    has had large steps from the start may stray in proportion. Where several speed up, they show what the
+    rest may do, and are kept.
     """
     kept = np.ones(len(fleet), bool)
     if len(fleet) < _LEAST_UNITS:
@@ -124,7 +142,8 @@ def keep_course(fleet: Fleet, sign: int) -> Mask:
     paths -= paths.mean(axis=1, keepdims=True)
     shapes = np.column_stack([np.median(paths, axis=0), np.arange(_KNOTS) - (_KNOTS - 1) / 2])
     misses = paths - paths @ shapes @ np.linalg.pinv(shapes)
-    sizes = np.linalg.norm(misses, axis=1)
+    steps = _step_sizes(fleet)[read]
+    sizes = np.linalg.norm(misses, axis=1) / np.maximum(steps / (np.median(steps) or np.inf), 1.0)
     kept[read] = sizes <= SETTINGS.straying * np.median(sizes) + np.finfo(float).eps ** 0.5 * np.ptp(paths)
     speeding = ~kept[read] & (sign * misses[:, -1] > 0)
     kept[read[speeding]] = np.count_nonzero(speeding) > max(2, SETTINGS.rare_share * len(read))

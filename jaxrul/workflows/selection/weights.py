@@ -28,10 +28,17 @@ def _transformed(kinds: list[FittedKind]) -> Floats:
     return np.array([float(kind.model.box_cox is not None) for kind in kinds])
 
 
+def _evidence_needed(kind: FittedKind) -> float:
+    """The AIC by which it must beat a simpler shape. In a fleet, validation also tests a simple curve."""
+    if not kind.option.in_family:
+        return SETTINGS.strong_evidence
+    return SETTINGS.evidence * (kind.split.lone and not is_line(kind))
+
+
 def _needless_curvature(kinds: list[FittedKind]) -> Floats:
     """A penalty: half of any AIC that a kind loses to a simpler one of the same readings.
 
-    A curve must clearly beat the line with the same variances, and a second phase every single one by far.
+    A curve must beat the line with the same variances, and a second phase every single one by far.
     """
 
     def is_simpler(other: FittedKind, kind: FittedKind) -> bool:
@@ -45,10 +52,7 @@ def _needless_curvature(kinds: list[FittedKind]) -> Floats:
         simpler = [
             other.aic for other in kinds if other.training is kind.training and is_simpler(other, kind)
         ]
-        needed = (
-            SETTINGS.evidence * (not is_line(kind)) if kind.option.in_family else SETTINGS.strong_evidence
-        )
-        penalties.append(max(kind.aic + needed - min(simpler, default=np.inf), 0) / 2)
+        penalties.append(max(kind.aic + _evidence_needed(kind) - min(simpler, default=np.inf), 0) / 2)
     return np.array(penalties)
 
 
@@ -63,7 +67,7 @@ def _log_weights(kinds: list[FittedKind], held: Split) -> Floats:
     """A row for each vote. Weights fall with a kind's error, the faster the more units validate it."""
     sizes = np.array([kind.complexity for kind in kinds])
     if held.lone:  # One unit has too few forecasts to validate anything.
-        losses = np.array([kind.aic / 2 for kind in kinds])
+        losses = np.array([kind.aic + held.length * _evidence_needed(kind) for kind in kinds]) / 2
         tempered = SETTINGS.tempering * np.log1p((losses - losses.min()) / SETTINGS.tempering)
         return -(tempered + held.length * _needless_curvature(kinds))[None]
     if not held.censored:
