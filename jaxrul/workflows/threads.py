@@ -1,11 +1,13 @@
 """Workers that share a machine: threads that between them use each core once, and processes on one GPU."""
 
 import os
+import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from pathlib import Path
 from typing import TypeVar
 
 from ..contexts import inheriting
@@ -15,6 +17,8 @@ Result = TypeVar("Result")
 
 MOST_BATCHES = 8
 """Each batch in hand takes memory. Further cores share the work within a batch."""
+
+_SMALL_FILES = 2**24  # Bytes. The work on so few is less than an accelerator's longer compiling.
 
 _share = threading.local()
 
@@ -70,3 +74,10 @@ def share_the_gpu() -> None:
     """
     if not any(name.startswith("XLA_") and "MEM_FRACTION" in name for name in os.environ):
         os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+
+
+def spare_the_gpu(paths: list[Path]) -> None:
+    """If these files are small and the user has not chosen a device, keep JAX on the CPU once imported."""
+    chosen = "jax" in sys.modules or "JAX_PLATFORM_NAME" in os.environ
+    if not chosen and all(map(os.path.isfile, paths)) and sum(map(os.path.getsize, paths)) < _SMALL_FILES:
+        os.environ.setdefault("JAX_PLATFORMS", "cpu")

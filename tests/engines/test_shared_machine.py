@@ -9,6 +9,8 @@ from pathlib import Path
 import pytest
 
 from jaxrul.edges.files.locking import locked
+from jaxrul.workflows import threads
+from jaxrul.workflows.batching import backend
 from tests.fleets import EXAMPLE, finish, start_python
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX users and fork")
@@ -80,3 +82,22 @@ def test_a_fork_after_use_fails_at_once_and_names_spawn():
     before_use, *after_use = finish(start_python("-c", FORKED, EXAMPLE))[0].splitlines()
     assert before_use == "12"
     assert len(after_use) == 7 and not [line for line in after_use if "'spawn'" not in line]
+
+
+@pytest.mark.parametrize(
+    ("size", "chosen", "expected"), [(100, None, "cpu"), (2**25, None, None), (100, "cuda", "cuda")]
+)
+def test_small_files_stay_on_the_cpu_unless_the_user_chose(tmp_path, monkeypatch, size, chosen, expected):
+    with (tmp_path / "fleet.csv").open("wb") as file:
+        file.truncate(size)
+    with monkeypatch.context() as before_jax:
+        before_jax.setattr(os, "environ", {"JAX_PLATFORMS": chosen} if chosen else {})
+        before_jax.delitem(sys.modules, "jax")
+        threads.spare_the_gpu([tmp_path / "fleet.csv"])
+        assert os.environ.get("JAX_PLATFORMS") == expected
+
+
+def test_a_workflow_takes_a_gpus_memory_only_as_it_needs_it(monkeypatch):
+    monkeypatch.setattr(os, "environ", {})
+    backend.workflow_backend.__wrapped__()
+    assert os.environ == {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Concatenate, TypeVar
 import typer
 
 from ...workflows.errors import InputError
+from ...workflows.threads import spare_the_gpu
 
 if TYPE_CHECKING:
     from ...workflows.data.fleet import Fleet
@@ -138,6 +139,7 @@ def reads_data(command: Callable[Concatenate[Source, ...], Result]) -> Callable[
 
     @functools.wraps(command)
     def with_source(*, data: list[Path], **arguments: Any) -> Result:
+        spare_the_gpu(data)
         flags = {name: arguments.pop(_PREFIX + name, None) for name in _FLAGS}
         given = {name: value for name, value in flags.items() if value is not None and value != []}
         if "sensors" in given:

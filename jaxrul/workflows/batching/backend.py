@@ -12,6 +12,7 @@ import numpy as np
 from ...forks import check_not_forked
 from ...kernels.arrays import running_kernels_with
 from ..errors import InputError
+from ..threads import share_the_gpu
 from . import programs
 
 
@@ -28,6 +29,7 @@ def _has_float64(device: Any) -> bool:
 @functools.cache
 def workflow_backend() -> str | None:
     """None for JAX's default backend, or "cpu" if that has no float64."""
+    share_the_gpu()
     default = jax.default_backend()
     if default == "cpu" or _has_float64(jax.local_devices()[0]):
         return None
