@@ -187,26 +187,36 @@ def remembered(found: Arranged, fleet: Fleet, until: Floats, since: Floats, forg
 
     reading = pl.col("reading")
     place = pl.int_range(pl.len())
-    outer = ((place < OPEN) | (place >= pl.len() - OPEN)).over("owner", "reading", "stale")
+    outer = ((place < OPEN) | (place >= pl.len() - OPEN)).over(
+        4 * pl.col("owner") + 2 * reading + pl.col("stale")
+    )
     # A new part's first row may equal the old one's, so it waits to see what follows.
     waits = (came == came.max().over("unit")) & (_time == _time.min().over("unit"))
     stale = flag(cells, "copy") & ~pl.col("open") & _value.is_null()
-    cells = cells.with_columns(stale=stale | (pl.col("seen") & ~waits))
+    cells = cells.with_columns(stale=stale | (pl.col("seen") & ~waits) if cells["seen"].any() else stale)
     kept = ~pl.col("stale") & (outer | (pl.col("open") & (reading | bool(covariates))))
     cells = pl.concat([cells.with_columns(kept=kept), found.untimed], how="diagonal")
     constants = [pl.col(name).sort_by("row").drop_nulls().last() for name in _CONSTANTS if name in cells]
     lives = cells.group_by("owner").agg(
-        *constants, dropped=_time.filter(reading & ~pl.col("kept")).min(), marked=came.filter("last").min()
+        *constants,
+        dropped=_time.filter(reading & ~pl.col("kept")).min(),
+        marked=came.filter("last").min(),
+        any_kept=pl.any("kept"),
     )
     places = np.cumsum(~np.isnan(until)) - 1
     lost = cells.filter(reading, ~pl.col("kept"), pl.col("owner") < len(until))
     same = ["owner", "time", "value"]
-    lost = lost.select(same).join(cells.filter("reading", "kept"), same, "anti").unique().sort(same)
+    twin = (_time == _time.shift()) | (_time == _time.shift(-1))
+    lost = lost.select(same).join(cells.filter("reading", "kept", twin), same, "anti").unique().sort(same)
     checksums.add(forgotten, places[lost["owner"].to_numpy()], lost)
     # Every life keeps a row.
-    only = pl.col("owner").is_first_distinct() & ~pl.col("kept").any().over("owner")
+    bare = lives.filter(~pl.col("any_kept"))["owner"]
+    only = pl.col("owner").is_first_distinct() & pl.col("owner").is_in(bare.implode()) if len(bare) else False
     cells = cells.filter(pl.col("kept") | only).drop(_CONSTANTS, strict=False)
-    cells = cells.join(lives, "owner").with_columns(label=pl.col("unit")).sort("unit", came, "row")
+    cells = cells.join(lives.drop("any_kept"), "owner", maintain_order="left").with_columns(label="unit")
+    follows = (pl.col("unit").diff() > 0) | ((pl.col("unit").diff() == 0) & (came > came.shift()))
+    if not cells.select(follows.fill_null(False).slice(1).all()).item():
+        cells = cells.sort("unit", came, "row")
 
     labels = cells["label"].to_numpy()
     sticky = pl.col("aside").is_in([Aside.MISTYPED, Aside.DROPPED])
