@@ -23,6 +23,7 @@ from ...workflows.data.fleet import Fleet
 from ...workflows.data.observed import with_one_reading
 from ...workflows.errors import InputError
 from ...workflows.scoring.advancing import FleetState
+from ...workflows.scoring.kept import Kept
 from ...workflows.scoring.migration import Memory, migrated, upgraded
 from ...workflows.scoring.snapshot import Log, Settled
 from ...workflows.tables.events import Declared
@@ -36,10 +37,11 @@ FORMAT = "jaxrul-state"
 VERSION = 6
 _KEY = "jaxrul"
 _ROWS = "rows."
+_ALTERNATIVES = "alternatives."
 _EVENTS = "declared."
 _CLOCK = "dated", "time_unit", "time_zone", "whole_days", "names", "decided"
 _LABELS = "system", "part"
-# The leader's columns have no prefix.
+# Formats 4 and 5 had columns for every hypothesis. Now only the plain filter has, and with no prefix.
 _HYPOTHESES = ("", "outlier.", "level_shift.", "renewal.", "change_point.", "plain.")
 _SINCE_6 = re.compile(r"departure\.|repeats\.idle")
 _REBUILD = "To rebuild the state, run `jaxrul predict` on the whole history with a new --state file."
@@ -61,7 +63,7 @@ def _member_columns(prefix: str, states: Any) -> dict[str, np.ndarray]:
 
 
 def _state_columns(state: ScorerState, log: Any) -> dict[str, np.ndarray]:
-    columns = _columns("", {"clock": state.clock, "screen": state.screen, "log": log})
+    columns = _columns("", {"clock": state.clock, "screen": state.screen, "recent": state.recent, "log": log})
     for place, prefix in enumerate(_HYPOTHESES[: state.hypotheses.weight.shape[1]]):
         hypothesis = jax.tree.map(lambda leaf, place=place: leaf[:, place], state.hypotheses)
         columns |= _member_columns(prefix, hypothesis.members) | _columns(
@@ -70,9 +72,13 @@ def _state_columns(state: ScorerState, log: Any) -> dict[str, np.ndarray]:
     return columns
 
 
+def _alternative_columns(kept: Kept) -> dict[str, np.ndarray]:
+    """Each has the hypotheses of one unit that is awake, and then those of the next."""
+    rows = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), kept.alternatives)
+    return _columns(_ALTERNATIVES, rows)
+
+
 def _flat(column: pl.Series) -> pl.Series:
-    if column.dtype == pl.Array:
-        return column.drop_nulls().explode()
     return column.filter(column.list.len() > 0).explode() if column.dtype == pl.List else column
 
 
@@ -84,6 +90,12 @@ def _digest(frame: pl.DataFrame, header: dict[str, Any]) -> int:
         cells = _flat(frame[name])
         if cells.dtype == pl.String:
             content = cells.fill_null("").str.join("\n").item().encode()
+        elif cells.dtype == pl.Binary:
+            content = b"".join(cells.drop_nulls().to_list())
+        elif whole:
+            total = zlib.crc32(np.packbits(cells.is_null().to_numpy()), total) if cells.has_nulls() else total
+            numbers = (cells.fill_nan(-1.5) if cells.dtype.is_float() else cells).drop_nulls().to_numpy()
+            content = np.ascontiguousarray(numbers, numbers.dtype.newbyteorder("<")).data
         else:
             content = np.nan_to_num(cells.cast(pl.Float64).to_numpy(), nan=-1.5).astype("<f8").tobytes()
         total = zlib.crc32(content, total)
@@ -120,8 +132,11 @@ def _write(state: FleetState, file: IO[bytes]) -> None:
     units, scoring, log, forgotten = state._settled
     if len(units):
         places = pl.Series(dtype=pl.UInt32).clear(len(state)).scatter(units, np.arange(len(units)))
-        columns = (_state_columns(scoring, log) | {"forgotten": forgotten}).items()
+        columns = (_state_columns(scoring.plain, log) | {"forgotten": checksums.as_bytes(forgotten)}).items()
         frame.hstack([pl.Series(name, column).gather(places) for name, column in columns], in_place=True)
+        owners = units[scoring.awake].repeat(HYPOTHESES)
+        lists = pl.DataFrame(_alternative_columns(scoring) | {"at": owners}).group_by("at").agg(pl.all())
+        frame = frame.with_row_index("at").join(lists, "at", "left", maintain_order="left").drop("at")
     anomalies = state._anomalies
     header = {
         "format": FORMAT,
@@ -133,7 +148,8 @@ def _write(state: FleetState, file: IO[bytes]) -> None:
         else list(map(float, jax.tree.leaves(anomalies))),
         **{name: getattr(rows, name) for name in _CLOCK},
     }
-    frame.write_parquet(file, metadata={_KEY: json.dumps(header | {"checksum": _digest(frame, header)})})
+    metadata = {_KEY: json.dumps(header | {"checksum": _digest(frame, header)})}
+    frame.write_parquet(file, compression="lz4", statistics=False, metadata=metadata)
 
 
 def _read(path: str | os.PathLike[str], content: bytes | None = None) -> tuple[dict[str, Any], pl.DataFrame]:
@@ -196,7 +212,7 @@ def _fill(targets: dict[str, np.ndarray], frame: pl.DataFrame, units: Any = slic
 
 def _blank(model: Process, count: int, anomalies: bool | AnomalyRates) -> tuple[ScorerState, Log]:
     scorer = Scorer(model.replace(season=None), direction="up", anomalies=anomalies)
-    return scorer.init(count), Log.blank(count, model)
+    return scorer.watching(scorer.plain_state(count)), Log.blank(count, model)
 
 
 def _present(model: Process, header: dict[str, Any], frame: pl.DataFrame) -> FleetState:
@@ -218,8 +234,11 @@ def _present(model: Process, header: dict[str, Any], frame: pl.DataFrame) -> Fle
     forgotten = checksums.blank(len(units))
     if len(units):
         _fill(_state_columns(state, log), frame, units)
-        forgotten[:] = frame.to_dict()["forgotten"].drop_nulls().to_numpy()
-    settled = Settled(units, state, log, forgotten)
+        forgotten = checksums.from_bytes(frame.to_dict()["forgotten"].drop_nulls())
+    kept = Kept.of(state)
+    for name, target in _alternative_columns(kept).items() if kept.awake.any() else ():
+        target[:] = _flat(frame[name]).to_numpy()
+    settled = Settled(units, kept, log, forgotten)
     return FleetState(
         model, header["direction"], frame["unit"], _rows=rows, _settled=settled, _anomalies=anomalies
     )
@@ -250,7 +269,7 @@ def _earlier(model: Process, header: dict[str, Any], frame: pl.DataFrame) -> Fle
             "", {"first_crossed": log.crossings.first[:, :2], "crossed_threshold": log.crossings.limit[:, :2]}
         )
     else:
-        state, log = _blank(model, frame.height, True)
+        state, log = _blank(model, frame.height, False)
         state = with_hypotheses(state, HYPOTHESES)
         named = {"repeats": log.repeats, "crossed": log.crossings.first, "limits": log.crossings.limit}
         targets = _state_columns(state, named | {"sensors": log.sensors})

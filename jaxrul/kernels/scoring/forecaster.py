@@ -4,9 +4,11 @@ import functools
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ..arrays import kernel, parameter
+from ..blocks import is_one_block, where_needed
 from ..life.base import Life
 from ..life.replacement import RISKS, cheapest_wait
 from ..life.sudden import sudden_chance
@@ -23,7 +25,7 @@ from .members import Grouping
 from .outlook import Outlook, Question, branches_of, look_ahead
 from .scores import Scores
 from .stacking import map_needed, namespace
-from .state import Hypothesis, ScorerState
+from .state import Hypothesis, ScorerState, alarm_of, plain_part, without_recent
 
 
 class Answer(NamedTuple):
@@ -131,6 +133,26 @@ class Forecaster(NamedTuple):
             wait = cheapest_wait(quantiles[:, asked:], life.p_failed, present.age, ratio)
             scores = scores._replace(replace_in=wait)
         return scores
+
+
+def scores_of(forecaster: Forecaster, state: ScorerState, now: Any, limits: Limits) -> Scores:
+    """Every unit's scores. Among many units, only those whose alarm is raised pay for their alternatives."""
+    count, hypotheses = state.hypotheses.weight.shape
+    units = without_recent(state), None if now is None else parameter(now), limits, forecaster.planned
+    return (_scores if hypotheses == 1 or is_one_block(count) else _screened_scores)(forecaster, units)
+
+
+def _scores(forecaster: Forecaster, units: tuple[Any, ...]) -> Scores:
+    *asked, planned = units
+    forecaster = forecaster._replace(planned=planned)
+    return forecaster.summarise(forecaster.forecast(*asked))
+
+
+@kernel
+def _screened_scores(forecaster: Forecaster, units: tuple[Any, ...]) -> Scores:
+    state, *rest = jax.tree.map(jnp.atleast_1d, units)
+    plain = _scores(forecaster, (plain_part(state), *rest))
+    return where_needed(_scores, forecaster, (state, *rest), alarm_of(state.screen) > 0, plain)
 
 
 def answer(

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from ..elementary import rsqrt
 from .members import Ensemble
 from .settings import SETTINGS
-from .state import Screen
+from .state import WINDOW, Screen, alarm_of
 
 _FARTHEST = 1e9  # Its square is finite in float32.
 
@@ -109,4 +109,9 @@ def screened(screen: Screen, score: Array) -> Screen:
     alarm = jnp.maximum(
         ramp(jnp.abs(score), *SETTINGS.alarm_innovation), ramp(jnp.abs(cusum), *SETTINGS.alarm_cusum)
     )
-    return Screen(cusum, jnp.maximum(screen.alarm, alarm))
+    screen = screen._replace(cusum=cusum, alarm=jnp.maximum(screen.alarm, alarm))
+    if screen.calm is None:
+        return screen
+    calm = jnp.where(alarm_of(screen) > 0, 0.0, jnp.minimum(screen.calm + 1, WINDOW))
+    span = jnp.where(calm < WINDOW, screen.span + 1, jnp.minimum(screen.span + 1, WINDOW))
+    return screen._replace(calm=calm, span=span)

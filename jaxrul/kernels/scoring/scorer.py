@@ -1,6 +1,6 @@
 """`Scorer`: all that `predict` computes for a unit, as pure functions of a state."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -15,7 +15,7 @@ from .anomalies import AnomalyRates, FleetSteps
 from .arguments import check_model, check_threshold_bound, checked_rows, columns_of, limits_of
 from .clock import accumulate_exposure, hold_covariates, without_condition, without_season
 from .forecast import Route
-from .forecaster import Forecaster
+from .forecaster import Forecaster, scores_of
 from .limits import Limits
 from .members import grouped
 from .scores import Scores
@@ -23,11 +23,15 @@ from .stacking import namespace
 from .state import (
     HYPOTHESES,
     OPENING,
+    Hypothesis,
+    Rows,
     ScorerState,
     new_state,
     with_hypotheses,
+    with_recent,
 )
 from .switching import Filtering, Setting, run_filter
+from .waking import filter_waking
 
 
 class Scorer(eqx.Module):
@@ -119,7 +123,8 @@ class Scorer(eqx.Module):
         Returns:
             A pytree of arrays with units on the first axis.
         """
-        return with_hypotheses(self.plain_state(units, origins), 1 if self.rates is None else HYPOTHESES)
+        state = self.watching(self.plain_state(units, origins))
+        return state if self.rates is None else with_hypotheses(state, HYPOTHESES)
 
     def step(
         self,
@@ -179,8 +184,7 @@ class Scorer(eqx.Module):
         Returns:
             The `Scores`.
         """
-        forecaster = self.forecaster()
-        return forecaster.summarise(forecaster.forecast(state, now, self._known_limits()))
+        return scores_of(self.forecaster(), state, now, self._known_limits())
 
     # The parts of those, for callers that take a large fleet in chunks.
 
@@ -201,6 +205,14 @@ class Scorer(eqx.Module):
             )
         days = np.asarray(origins, "datetime64[us]").astype(np.int64) / MICROSECONDS["days"]
         return state._replace(clock=state.clock._replace(origin=np.broadcast_to(days, units).copy()))
+
+    def watching(self, state: ScorerState) -> ScorerState:
+        """A NumPy state that from now on keeps the recent readings, if anomalies are looked for.
+
+        Args:
+            state: Such as a `plain_state`.
+        """
+        return state if self.rates is None else with_recent(state)
 
     def filter(
         self,
@@ -223,7 +235,7 @@ class Scorer(eqx.Module):
                 gaps. A unit whose alarm it raises must be filtered again.
 
         Returns:
-            The new `state`; the `trail` of each hypothesis, if there are several; and any `history`.
+            The new `state`; the hypotheses' `trail`, if every unit switches throughout; and any `history`.
         """
         model = self.model
         clock = state.clock
@@ -239,25 +251,18 @@ class Scorer(eqx.Module):
             clock = hold_covariates(clock, {name: stress[name] for name in model.covariates})
 
         grouping = grouped(model, shared, False)
-        hypotheses = state.hypotheses
         steps = FleetSteps.of(model.usual_steps, namespace(model.usual_steps))
         setting = Setting(grouping.ensemble, steps, self.rates or AnomalyRates(), self._sign)
         steady = {name: clock.covariates[name] for name in model.covariates if model.exposure is None}
-        given = ScorerState(
-            clock._replace(covariates=steady),
-            state.screen,
-            hypotheses._replace(members=grouping.stacked(hypotheses.members, 2)),
-        )
-        found = run_filter(setting, given, ages, exposures, readings, history, screening)
-
-        def unstacked(state: ScorerState, batch: int, covariates: Any) -> ScorerState:
-            hypotheses = state.hypotheses._replace(
-                members=grouping.unstacked(state.hypotheses.members, batch)
-            )
-            return ScorerState(state.clock._replace(covariates=covariates), state.screen, hypotheses)
-
-        past = found.history and unstacked(found.history, 3, stress)
-        return Filtering(unstacked(found.state, 2, clock.covariates), found.trail, past)
+        given = _regrouped(state._replace(clock=clock), steady, grouping.stacked, 2)
+        if state.recent is None:
+            found = run_filter(setting, given, ages, exposures, readings, history, screening)
+        else:
+            rows = Rows(ages, ages if exposures is None else exposures, readings)
+            found = filter_waking(setting, given, rows, history)
+        after = _regrouped(found.state, clock.covariates, grouping.unstacked, 2)
+        past = found.history and _regrouped(found.history, stress, grouping.unstacked, 3)
+        return Filtering(after, found.trail, past)
 
     def forecaster(self, *, shared: bool = False, quick: bool = False) -> Forecaster:
         """What `life` and `scores` take from the model and the question, and no more.
@@ -286,3 +291,19 @@ class Scorer(eqx.Module):
         if self.limits is None:
             raise ValueError("a threshold is needed, since the model has learnt no limit from known failures")
         return self.limits
+
+
+def _regrouped(
+    state: ScorerState, covariates: dict[str, Any], regroup: Callable[..., Any], batch: int
+) -> ScorerState:
+    """The state with these covariates, and with its members' states stacked or unstacked."""
+
+    def regrouped(hypotheses: Hypothesis) -> Hypothesis:
+        return hypotheses._replace(members=regroup(hypotheses.members, batch))
+
+    recent = state.recent and state.recent._replace(hypotheses=regrouped(state.recent.hypotheses))
+    return state._replace(
+        clock=state.clock._replace(covariates=covariates),
+        hypotheses=regrouped(state.hypotheses),
+        recent=recent,
+    )

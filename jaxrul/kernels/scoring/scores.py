@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from ...exports import registry
 from ..processes.analogue import AnalogueState
 from ..state import State
-from .state import Clock, Events, Hypothesis, Opening, ScorerState, Screen
+from .state import Clock, Departure, Events, Hypothesis, Opening, Recent, Rows, ScorerState, Screen
 
 
 class Scores(NamedTuple):
@@ -56,5 +56,6 @@ def _register(kind: type) -> None:
     )
 
 
-for _kind in (Scores, ScorerState, Clock, Screen, Hypothesis, Events, Opening, State, AnalogueState):
+_PARTS = Recent, Rows, Clock, Screen, Hypothesis, Events, Departure, Opening, State, AnalogueState
+for _kind in (Scores, ScorerState, *_PARTS):
     _register(_kind)

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 
 from ..elementary import rsqrt
 from ..processes import Wiener
+from .anomalies import stalling
 from .hypotheses import select
 from .innovations import screened, widened
 from .members import Ensemble
@@ -56,6 +57,7 @@ def screen_units(
         members, scores = zip(*map(eqx.filter_vmap(step), ensemble.groups, members), strict=True)
         rows = [score for group in scores for score in group]
         score = sign * sum(weight * score for weight, score in zip(ensemble.weights, rows, strict=True))
+        score -= stalling(value, last_value, resolution)
         screen, last_value = select(~jnp.isnan(value), (screened(screen, score), value), (screen, last_value))
         return (members, screen, last_value), None
 

@@ -13,6 +13,9 @@ from .stacking import namespace
 OPENING = 9
 """The number of readings from which a life's starting level is estimated."""
 
+WINDOW = 32
+"""The switching filter starts this many readings before an alarm, and stops after as many with none."""
+
 # The places of a unit's hypotheses. `LEADER` is the most probable, with only the anomalies that are
 # accepted, and each alternative ends in one more. The plain Kalman filter runs beside them, and its weight is
 # 1 − alarm.
@@ -88,6 +91,8 @@ class Screen(NamedTuple):
 
     cusum: Any  # The sum of the latest standardised innovations, each less an allowance.
     alarm: Any  # From 0 to 1, and it never falls. `alarm_of` adds what the CUSUM now shows.
+    calm: Any = None  # In a state with `recent` readings: the number since the last alarm,
+    span: Any = None  # and the number since the switching filter started, or would if the unit woke.
 
 
 def alarm_of(screen: Screen) -> Any:
@@ -98,6 +103,33 @@ def alarm_of(screen: Screen) -> Any:
     return xp.fmax(xp.asarray(screen.alarm), running)
 
 
+def is_awake(screen: Screen) -> Any:
+    """Whether the switching filter runs for a unit. The others have only copies of the plain filter."""
+    return screen.calm < WINDOW
+
+
+class Rows(NamedTuple):
+    """Readings as the filter takes them, of shape (unit, reading)."""
+
+    times: Any
+    exposures: Any
+    values: Any
+
+
+class Recent(NamedTuple):
+    """All that the switching filter needs in order to start before an alarm."""
+
+    hypotheses: Hypothesis  # The plain filter before the window,
+    screen: Screen  # its screen,
+    last: dict[str, Any]  # and what its clock said of the last reading.
+    window: Rows  # The latest `WINDOW` readings, after NaN if there are fewer.
+
+    @staticmethod
+    def of(before: "ScorerState", window: Rows) -> "Recent":
+        last = {name: getattr(before.clock, name) for name in ("time", "exposure", "value")}
+        return Recent(before.hypotheses, before.screen, last, window)
+
+
 class ScorerState(NamedTuple):
     """All that `Scorer` needs to know of each unit's past. Every array has units on its first axis.
 
@@ -105,11 +137,13 @@ class ScorerState(NamedTuple):
         clock: The last reading, and the exposure and covariates then.
         screen: Whether the unit has had a large innovation.
         hypotheses: The accounts of its readings, on a second axis. There is one if anomalies are ignored.
+        recent: Its last readings, and its state before them. Without them, every unit switches throughout.
     """
 
     clock: Clock
     screen: Screen
     hypotheses: Hypothesis
+    recent: Recent | None = None
 
 
 def new_state(members: Sequence[Any], covariates: Sequence[str] = (), opening: int = OPENING) -> ScorerState:
@@ -167,11 +201,34 @@ def with_hypotheses(state: ScorerState, count: int) -> ScorerState:
     old = state.hypotheses
     if old.weight.shape[1] == count:
         return state
-    best = xp.argmax(posterior(state), axis=1)
-    rows = xp.arange(len(best))
-    new = jax.tree.map(lambda leaf: xp.repeat(xp.asarray(leaf)[rows, best][:, None], count, axis=1), old)
+    if old.weight.shape[1] > 1:
+        best = xp.argmax(posterior(state), axis=1)
+        old = jax.tree.map(lambda leaf: xp.asarray(leaf)[xp.arange(len(best)), best][:, None], old)
+    new = jax.tree.map(lambda leaf: xp.repeat(xp.asarray(leaf), count, axis=1), old)
     weight = xp.zeros_like(new.weight) + xp.asarray(np.arange(count) == LEADER, new.weight.dtype)[None]
     return state._replace(hypotheses=new._replace(weight=weight))
+
+
+def plain_part(state: ScorerState) -> ScorerState:
+    """The state with only the plain Kalman filter's hypothesis."""
+    place = min(PLAIN, state.hypotheses.weight.shape[1] - 1)
+    plain = jax.tree.map(lambda leaf: leaf[:, place : place + 1], state.hypotheses)
+    return state._replace(hypotheses=plain._replace(weight=namespace(state).ones_like(plain.weight)))
+
+
+def with_recent(state: ScorerState) -> ScorerState:
+    """A NumPy state with an empty window. Units with alternatives are awake."""
+    count, hypotheses = state.hypotheses.weight.shape
+    span = np.full(count, float(WINDOW if hypotheses > 1 else 0))
+    state = state._replace(screen=state.screen._replace(calm=WINDOW - span, span=span))
+    window = Rows._make(np.full((count, WINDOW), np.nan) for _ in Rows._fields)
+    before = jax.tree.map(np.copy, plain_part(state))
+    return state._replace(recent=Recent.of(before, window))
+
+
+def without_recent(state: ScorerState) -> ScorerState:
+    """All that a forecast needs."""
+    return state._replace(screen=state.screen._replace(calm=None, span=None), recent=None)
 
 
 def posterior(state: ScorerState) -> Float[Array, "unit hypothesis"]:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
 from ..arrays import branch, cast, guarded_divide, kernel, varying
+from ..backends import settings
 from ..precision import spoiled_by_rounding
 from ..tiles import in_tiles
 from . import anomalies as laws
@@ -350,7 +351,7 @@ def run_filter(
     """
     setting, state = cast((setting, state), values.dtype)
     units = state, times, exposures, spoiled_by_rounding(values, times)
-    scan = functools.partial(_scan, setting, history)
+    scan = functools.partial(scan_readings, setting, history)
     if screening and can_screen(setting.ensemble):
         scan = functools.partial(_screen, setting)
     return in_tiles(scan, units)
@@ -360,7 +361,7 @@ def _screen(setting: Setting, units: tuple[ScorerState, Array, Array | None, Arr
     """Only the readings that open a life need the guarded step."""
     state, times, _, values = units
     first = 1 if state.hypotheses.opening is None else OPENING
-    state = _scan(setting, False, (state, times[:, :first], None, values[:, :first])).state
+    state = scan_readings(setting, False, (state, times[:, :first], None, values[:, :first])).state
     ensemble = setting.ensemble.at(state.clock.covariates)
     later = (times[:, first:], values[:, first:])
     return Filtering(
@@ -368,9 +369,10 @@ def _screen(setting: Setting, units: tuple[ScorerState, Array, Array | None, Arr
     )
 
 
-def _scan(
+def scan_readings(
     setting: Setting, history: bool, units: tuple[ScorerState, Array, Array | None, Array]
 ) -> Filtering:
+    """`run_filter` of some units, which are its state, times, exposures and values."""
     state, times, exposures, values = units
     clock = state.clock
     setting = setting._replace(ensemble=setting.ensemble.at(clock.covariates))
@@ -393,7 +395,8 @@ def _scan(
 
     last = Reading(clock.time, clock.exposure, clock.value, jnp.ones(clock.time.shape, bool))
     start = _Carry(hypotheses._replace(members=members), state.screen, last)
-    end, by_reading = jax.lax.scan(visit, varying(start), _swapped((times, exposures, values)))
+    unroll = settings().readings_per_pass if step is _plain_step else 1
+    end, by_reading = jax.lax.scan(visit, varying(start), _swapped((times, exposures, values)), unroll=unroll)
     return Filtering(state_of(end), *_swapped(by_reading))
 
 

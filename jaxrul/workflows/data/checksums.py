@@ -15,11 +15,21 @@ Checksums = NDArray[np.uint32]
 
 SINGLE = 254
 _COUNT, _TOTAL, _RING = range(3)
+_BYTES = f"S{4 * (_RING + SINGLE)}"
 _MIX = np.uint64(0x9E3779B97F4A7C15)
 
 
 def blank(units: int) -> Checksums:
     return np.zeros((units, _RING + SINGLE), np.uint32)
+
+
+def as_bytes(checksums: Checksums) -> pl.Series:
+    """A string of bytes for each unit, without the zeros at its end."""
+    return pl.Series(checksums.astype("<u4").view(_BYTES).ravel().tolist(), dtype=pl.Binary)
+
+
+def from_bytes(strings: pl.Series) -> Checksums:
+    return np.array(strings.to_list(), _BYTES)[:, None].view("<u4")
 
 
 def _hashes(cells: pl.DataFrame) -> Checksums:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import jax
 import numpy as np
 
-from ...kernels.scoring.state import LEADER, OPENING, PLAIN, ScorerState
+from ...kernels.scoring.state import LEADER, OPENING, PLAIN, Recent, ScorerState, plain_part
 from ..arrays import Floats, Indices
 from ..batching.chunks import put, some
 from ..data.fleet import Fleet
@@ -29,7 +29,11 @@ def without_level(state: ScorerState, readings: Floats) -> ScorerState:
         level += np.nan_to_num(readings - state.clock.value, posinf=0.0)[:, None]
     if hypotheses.opening is not None:  # Later readings say nothing of the starting level.
         hypotheses.opening.count[:] = OPENING
-    return state._replace(hypotheses=hypotheses)
+    state = state._replace(hypotheses=hypotheses)
+    if state.recent is None:
+        return state
+    window = jax.tree.map(lambda leaf: np.full_like(leaf, np.nan), state.recent.window)
+    return state._replace(recent=Recent.of(plain_part(state), window))  # No replay may cross the adjustment.
 
 
 def in_stretches(

@@ -12,10 +12,9 @@ import polars as pl
 from ...kernels.failure import Direction
 from ...kernels.processes import Process
 from ...kernels.scoring.anomalies import AnomalyRates
-from ...kernels.scoring.state import ScorerState, with_hypotheses
 from ..arrays import Floats
 from ..batching.backend import double_precision
-from ..batching.chunks import put, some
+from ..batching.chunks import some
 from ..data import checksums, recall
 from ..data.fleet import Fleet, fleet_of
 from ..data.joining import changed, joined, restarted
@@ -27,7 +26,8 @@ from ..notes import Caution, Note
 from ..progress import Progress, silent
 from ..tables.arranging import Arranged, arrange
 from ..tables.rows import Rows
-from .filtering import is_sound, run_filter
+from .filtering import filter_kept, is_sound
+from .kept import resumed
 from .questions import limits_under, scorer_for
 from .snapshot import Log, Settled, Snapshot, as_filtered, between, corners, snapshot_of
 
@@ -151,7 +151,7 @@ def advance(
         notes += [Note(what + ": {count:,}.", count=count) for what, count in counts.items() if count]
     settled, until = _settle(known, settled, threshold, anomalies, notes)
     since = until.copy()
-    since[settled.units] = settled.state.clock.time
+    since[settled.units] = settled.state.plain.clock.time
     kept = recall.remembered(found, known.fleet, until, since, settled.forgotten)
     state = FleetState(
         model, known.direction, fleet.units, tuple(notes), _rows=kept, _settled=settled, _anomalies=anomalies
@@ -171,7 +171,7 @@ def _with_settled(
         return found, fleet, None
     units, slots = recall.slots(found)
     if len(units) < len(settled.units) or np.any(np.diff(slots) < 0):
-        settled = some(settled, slots)
+        settled = some(settled._replace(state=None), slots)._replace(state=settled.state.select(slots))
     return found, fleet, settled._replace(units=units) if len(units) else None
 
 
@@ -202,19 +202,20 @@ def _settle(
 
     rows, log = as_filtered(scorer, rows, known.log)
     rows = rows.select(units)
-    state: ScorerState = scorer.init(len(units), rows.origins)
+    kept = None
     forgotten = checksums.blank(len(units))
     if before is not None:
         for name in model.covariates if model.exposure is None else ():
-            moved = ~np.isclose(fleet.covariates[name][before.units], before.state.clock.covariates[name])
+            moved = ~np.isclose(
+                fleet.covariates[name][before.units], before.state.plain.clock.covariates[name]
+            )
             if moved.any():
                 what = f"covariate {name!r}" if model.groups is None else "group"
                 raise changed(what, fleet.units[int(before.units[moved.argmax()])])
-        hypotheses = state.hypotheses.weight.shape[1]
-        kept = with_hypotheses(before.state, hypotheses), before.forgotten
-        put((state, forgotten), np.searchsorted(units, before.units), kept)
-    if len(moving := np.flatnonzero(rows.lengths)):
-        put(state, moving, run_filter(scorer, rows.select(moving), some(state, moving))[0])
+        places = np.searchsorted(units, before.units)
+        forgotten[places] = before.forgotten
+        kept = places, before.state.under(scorer)
+    state = filter_kept(scorer, rows, resumed(scorer, rows, kept))
     log: Log = some(log._replace(until=until, crossings=crossings), units)
     return Settled(units, state, log, forgotten), until
 

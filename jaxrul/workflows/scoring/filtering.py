@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 
 from ...kernels.scoring.scorer import Scorer
 from ...kernels.scoring.state import (
-    HYPOTHESES,
     LEADER,
     LEVEL_SHIFT,
     OPENING,
@@ -17,8 +16,10 @@ from ...kernels.scoring.state import (
     PLAIN,
     ScorerState,
     alarm_of,
+    plain_part,
     posterior,
     with_hypotheses,
+    without_recent,
 )
 from ...kernels.scoring.switching import Trail
 from ..arrays import Floats, Indices
@@ -32,6 +33,7 @@ from ..data.rectangles import shapes
 from ..data.stress import stress_rows
 from ..progress import Progress, silent
 from .adjustments import in_stretches
+from .kept import Kept, resumed
 
 _SHARED_SHAPE = 16, 32  # Units and readings at a time, in the programs that small fleets share.
 _MOST_SHARED_CHUNKS = 160
@@ -55,6 +57,7 @@ class Filtered(NamedTuple):
 
     @staticmethod
     def of(state: ScorerState) -> "Filtered":
+        state = without_recent(state)
         weights = posterior(state)
         doubt = np.sum(weights * state.hypotheses.departure.doubt, axis=1)
         contested = np.flatnonzero((weights.max(axis=1) < 1) | (doubt > 0))
@@ -118,7 +121,7 @@ def run_filter(
     many: bool = False,
     screening: bool = False,
 ) -> tuple[ScorerState, Classification]:
-    """Each unit's state after its readings, and what those were. The last is not said across adjustments.
+    """Each unit's state after its readings; and what those were, if it switches throughout, unadjusted.
 
     Args:
         scorer: The model.
@@ -138,6 +141,7 @@ def run_filter(
         return in_stretches(run, fleet, adjusted, state, history), unsaid
     model = scorer.model
     switching = state.hypotheses.weight.shape[1] > 1
+    traced = switching and state.recent is None
     rows_of = fleet
     stress = {}
     if model.exposure is not None:
@@ -149,7 +153,7 @@ def run_filter(
     lengths = rows_of.lengths
     groups = _shapes(rows_of, switching, small, many)
     widths = np.zeros(len(fleet), np.int64)
-    count = len(rows_of.times) * switching
+    count = len(rows_of.times) * traced
     for units, _, width in groups:
         widths[units] = width
     found = Classification(np.zeros(count, np.int8), np.zeros(count))
@@ -187,13 +191,13 @@ def run_filter(
                     jax.tree.map(lambda leaf, at=cells: np.asarray(leaf)[at], past),
                 )
         own = jax.tree.map(np.asarray, own)
-        if switching:
+        if traced:
             _trace_back(own, trails, rows_of.offsets[units], lengths[units], found)
         return own
 
     chunks = [(units, rows) for units, rows, _ in groups]
     after = map_units(work, chunks, len(fleet), lambda done: progress("Filtering", done)) or state
-    if model.exposure is not None and switching:
+    if model.exposure is not None and traced:
         read = ~np.isnan(rows_of.values)
         found = found._replace(events=found.events[read], shifts=found.shifts[read])
     return after, found
@@ -229,7 +233,8 @@ def filter_histories(
     fleet: Fleet,
     opening: bool,
     progress: Progress = silent,
-    before: tuple[Indices, ScorerState] | None = None,
+    before: tuple[Indices, Kept] | None = None,
+    throughout: bool = False,
 ) -> tuple[Filtered, Indices, Classification]:
     """Filter readings for one forecast: the plain filter first, and the switching one where it is needed.
 
@@ -239,9 +244,10 @@ def filter_histories(
         opening: Keep each life's first readings, which give its starting level.
         progress: Called with the task's name and the share done.
         before: Some units in ascending order, and their states before the readings. The others are unread.
+        throughout: Switch from the first reading of a unit that alarms, and so classify them all.
 
     Returns:
-        The states; the units that needed the switching filter; and what their readings were.
+        The states; the units that needed the switching filter; and if `throughout`, what their readings were.
     """
     model = scorer.model
     switching = scorer.rates is not None
@@ -249,7 +255,7 @@ def filter_histories(
     opening |= before is not None
     start = scorer.plain_state(len(fleet), fleet.origins, OPENING * opening)
     if before is not None:
-        put(start, before[0], _plain(before[1]) if switching else with_hypotheses(before[1], 1))
+        put(start, before[0], without_recent(before[1].plain))
     screening = many and switching and before is None and model.exposure is None and model.condition is None
     likeliest, found = run_filter(scorer, fleet, start, progress, screening=screening)
     flagged = np.flatnonzero((alarm_of(likeliest.screen) > 0) & switching)
@@ -258,19 +264,32 @@ def filter_histories(
 
     fleet = fleet.select(flagged)
     room = OPENING if opening or not many or _is_small(fleet.lengths, many) else 1
-    start = with_hypotheses(scorer.plain_state(len(fleet), fleet.origins, room), HYPOTHESES)
     if before is not None:
         _, places, slots = np.intersect1d(flagged, before[0], return_indices=True)
-        put(start, places, with_hypotheses(some(before[1], slots), HYPOTHESES))
-    state, found = run_filter(scorer, fleet, start, progress, many=many)
+        before = places, before[1].select(slots)
+    start = resumed(scorer, fleet, before, room).whole()
+    state, found = run_filter(
+        scorer, fleet, without_recent(start) if throughout else start, progress, many=many
+    )
     filtered = Filtered.of(state)
     kept = filtered.likeliest.hypotheses if opening else filtered.likeliest.hypotheses._replace(opening=None)
     put(likeliest, flagged, filtered.likeliest._replace(hypotheses=kept))
     return Filtered(likeliest, flagged[filtered.contested], filtered.rivals), flagged, found
 
 
-def _plain(state: ScorerState) -> ScorerState:
-    """The plain Kalman filter's part of a state."""
-    place = min(PLAIN, state.hypotheses.weight.shape[1] - 1)
-    plain = some(state.hypotheses, (slice(None), slice(place, place + 1)))
-    return state._replace(hypotheses=plain._replace(weight=np.ones_like(plain.weight)))
+def filter_kept(scorer: Scorer, fleet: Fleet, before: Kept) -> Kept:
+    """The states after these readings. Only the units that end awake go through the switching filter."""
+
+    def filtered(state: ScorerState, rows: Fleet) -> ScorerState:
+        moving = np.flatnonzero(rows.lengths)
+        if len(moving) == len(rows):
+            return run_filter(scorer, rows, state, many=len(fleet) >= MANY_UNITS)[0]
+        state = jax.tree.map(np.copy, state)
+        put(state, moving, filtered(some(state, moving), rows.select(moving)))
+        return state
+
+    after = before._replace(plain=filtered(before.plain, fleet))
+    awake = np.flatnonzero(after.awake)
+    switched = filtered(before.select(awake).whole(), fleet.select(awake))
+    put(after.plain, awake, plain_part(switched))
+    return after._replace(alternatives=Kept.of(switched).alternatives)

@@ -130,7 +130,7 @@ def classify(scorer: Scorer, fleet: Fleet, suspects: Indices) -> tuple[NDArray[n
     shifts = np.zeros(len(fleet.times))
     if not len(suspects):
         return events, shifts
-    _, switched, found = filter_histories(scorer, fleet.select(suspects), False)
+    _, switched, found = filter_histories(scorer, fleet.select(suspects), False, throughout=True)
     if not len(switched):
         return events, shifts
     chosen = np.zeros(len(fleet), bool)
@@ -173,7 +173,7 @@ def outruns(model: Process, lives: Fleet) -> bool:
     sample = spread_sample(lives, _BEND_UNITS)
     if len(sample) < 4 or model.usual_steps is None:
         return False
-    state = filter_histories(scorer_for(model, sample), sample, False)[0].likeliest
+    state = filter_histories(scorer_for(model, sample), sample, False, throughout=True)[0].likeliest
     return bool(np.mean(~np.isnan(state.hypotheses.events.change_time)) > 0.5)
 
 

@@ -27,6 +27,7 @@ from ..preprocessing.seasons import with_season
 from ..tables.rows import CONDITION, SENSOR
 from .advancing import FleetState
 from .filtering import is_sound, run_filter
+from .kept import Kept
 from .questions import scorer_for
 from .snapshot import Log, Settled
 
@@ -96,8 +97,11 @@ def upgraded(model: Process, fleet: Fleet, direction: Direction, state: ScorerSt
     columns["life"] = (with_hypotheses(state, 1).hypotheses.events.renewals[:, 0] > 0).astype(np.int32)
     rows = recall.settled_rows(fleet, columns)
     units = np.flatnonzero(sound)
-    state = state if model.basis is None and model.sensors is None else with_hypotheses(state, 1)
-    settled = Settled(units, *some((state, log._replace(until=time)), units), checksums.blank(len(units)))
+    scorer = scorer_for(model, fleet, direction=direction)
+    state = scorer.watching(with_hypotheses(state, 1) if scorer.rates is None else state)
+    settled = Settled(
+        units, Kept.of(some(state, units)), some(log._replace(until=time), units), checksums.blank(len(units))
+    )
     return FleetState(model, direction, fleet.units, _rows=rows, _settled=settled, _anomalies=True)
 
 

@@ -22,7 +22,7 @@ from .filtering import Filtered, run_filter
 from .questions import checked_fleet, limits_under, model_direction, scorer_for
 from .snapshot import Log, Snapshot, as_filtered, corners
 
-_READINGS = 100_000  # At a time, since each has a whole state.
+_READINGS = 50_000  # At a time, since each has a whole state.
 
 
 def lives_in_order(fleet: Fleet, thresholds: Any) -> Fleet:

@@ -12,7 +12,7 @@ from ...kernels.scoring.anomalies import AnomalyRates
 from ...kernels.scoring.limits import Limits
 from ...kernels.scoring.scorer import Scorer
 from ...kernels.scoring.scores import Scores
-from ...kernels.scoring.state import Events, ScorerState
+from ...kernels.scoring.state import Events
 from ..arrays import Floats, Indices
 from ..batching.backend import double_precision
 from ..batching.chunks import put, some
@@ -29,6 +29,7 @@ from ..preprocessing.sensors import fused, memory_size
 from ..progress import Progress, silent
 from .crossings import Crossings, first_values, with_readings
 from .filtering import Filtered, filter_histories
+from .kept import Kept
 from .lives import score, starting_levels
 from .questions import checked_fleet, model_direction, scorer_for
 
@@ -54,7 +55,7 @@ class Settled(NamedTuple):
     """What is kept of the readings that are never filtered again, for the units that have such."""
 
     units: Indices  # In ascending order.
-    state: ScorerState
+    state: Kept
     log: Log
     forgotten: Checksums  # Of the readings that are no longer kept.
 
@@ -208,7 +209,7 @@ def snapshot_of(
     if drawn := len(between(fleet, log.until).times) - len(rows.times):
         notes.append(Note("Left out {count:row} on straight lines between others.", count=drawn))
     rows, after = as_filtered(scorer, rows, log)
-    before = settled and (settled.units, settled.state)
+    before = settled and (settled.units, settled.state.under(scorer))
     filtered = filter_histories(scorer, rows, opening or is_share(threshold), progress, before)[0]
     _note_earlier_lives(fleet, filtered.likeliest.hypotheses.events)
     notes += _wrong_way(fleet, threshold, direction) if model.sensors is None else []
