@@ -52,6 +52,7 @@ nav:
       - machines.md
       - new-units.md
       - backtest.md
+      - planning.md
       - report.md
       - operations.md
       - troubleshooting.md

@@ -1,5 +1,6 @@
 from . import plots as plots
 from .edges.arguments import advance as advance
+from .edges.arguments import demand as demand
 from .edges.arguments import predict as predict
 from .edges.arguments import predict_batches as predict_batches
 from .edges.arguments import predict_table as predict_table

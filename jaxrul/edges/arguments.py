@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
+from ..workflows.decisions import demand as planning
 from ..workflows.scoring import advancing, partitions
 from ..workflows.scoring import predict as predicting
 from .files.reading import small_table
@@ -25,6 +26,7 @@ def reads_files(function: Callable[Arguments, Result]) -> Callable[Arguments, Re
 
 
 advance = reads_files(advancing.advance)
+demand = reads_files(planning.demand)
 predict = reads_files(predicting.predict)
 predict_table = reads_files(partitions.predict_table)
 predict_batches = reads_files(partitions.predict_batches)

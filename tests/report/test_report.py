@@ -1,4 +1,3 @@
-import datetime
 import html
 import re
 import subprocess
@@ -15,6 +14,7 @@ import jaxrul
 from jaxrul.edges.cli.report import report as report_command
 from jaxrul.edges.display import number
 from jaxrul.edges.html import findings
+from jaxrul.edges.html.periods import periods_until
 from jaxrul.workflows.fitting.result import Candidate
 from tests.fleets import ROOT, simulated
 
@@ -85,7 +85,7 @@ def test_every_one_of_ten_thousand_units_can_be_found(out, opened, no_matplotlib
 def test_without_matplotlib_only_the_plots_are_missing(model, fleet, tested, out, no_matplotlib):
     text = words(jaxrul.report(fleet, 10.0, out, model=model, backtest=tested))
     assert "pip install matplotlib" in text and "<img" not in out.read_text("utf-8")
-    for part in ("Past the threshold 5 of 12", "Fleet forecast", "Age only", "drift_sd", "Ljung-Box"):
+    for part in ("To replace now 5 of 12", "Parts needed", "Age only", "drift_sd", "Ljung-Box"):
         assert part in text
     with pytest.raises(jaxrul.InputError, match="Matplotlib"):
         jaxrul.plots.paths(fleet)
@@ -94,12 +94,49 @@ def test_without_matplotlib_only_the_plots_are_missing(model, fleet, tested, out
 def test_a_dated_fleet_is_counted_from_its_latest_date(model, dated, out, no_matplotlib):
     text = words(jaxrul.report(dated, 10.0, out, model=model, horizon=20, backtest=False))
     assert f"as of {dated.latest}" in text and "The backtest was skipped" in text
-    by = dated.latest + datetime.timedelta(20)
-    count = jaxrul.expected_failures(
-        jaxrul.predict(model, dated, 10.0, as_of=by).with_columns(p_horizon="p_failed")
-    )
-    assert f"{round(count.expected, 1):g} of 12 units to have failed within 20 days, by {by}" in text
-    assert f"(90% interval {count.low} to {count.high})" in text
+    row = jaxrul.demand(model, dated, 10.0, 20).row(0, named=True)
+    found = re.search(r"Expect to need ([\d.]+) within 20 days", text)
+    assert float(found[1]) == pytest.approx(row["expected"], abs=0.1)
+    assert f"90% interval {row['low']} to {row['high']}" in text
+    assert "Week of 15 Apr, from 17 Apr Week of 22 Apr Week of 29 Apr Week of 06 May, until 07 May" in text
+
+
+@pytest.mark.parametrize(
+    ("horizon", "names", "ends"),
+    [
+        (75, ["Apr 2024, from 17 Apr", "May 2024", "Jun 2024"], [14, 45, 75]),
+        (259, ["Q2 2024, from 17 Apr", "Q3 2024", "Q4 2024"], [75, 167, 259]),
+        (0.8, ["0 to 0.2", "0.2 to 0.4", "0.4 to 0.6", "0.6 to 0.8"], [0.2, 0.4, 0.6, 0.8]),
+    ],
+)
+def test_demand_is_by_calendar_period(dated, horizon, names, ends):
+    found = periods_until(dated, dated.latest, horizon)
+    assert found.names == names and found.ends == pytest.approx(ends)
+
+
+def test_the_plan_prints_on_one_page(model, dated, out, opened, no_matplotlib):
+    jaxrul.report(dated, 10.0, out, model=model, cost_ratio=5, backtest=False)
+    with opened(out) as page:
+        page.emulate_media(media="print")
+        page.set_viewport_size({"width": 688, "height": 950})  # Within the margins of both A4 and Letter.
+        assert page.evaluate("document.getElementById('fit').getBoundingClientRect().bottom") < 950
+
+
+def test_a_routine_renewal_is_no_caution(model, out, no_matplotlib):
+    times = np.arange(0.0, 150, 5)
+    events = pl.DataFrame({"unit": ["pump"], "time": [89.0], "event": ["replaced"]})
+    renewed = jaxrul.Fleet.from_arrays("pump", times, 0.1 * (times % 89) + 0.1 * np.sin(times), events=events)
+    plan = words(jaxrul.report(renewed, 10.0, out, model=model, backtest=False)).partition("in pictures")[0]
+    assert "pump 56 " in plan and "renewed" not in plan and "See the note" not in plan
+
+
+def test_a_state_gives_the_plan_of_the_whole_history(model, dated, out, no_matplotlib):
+    def plan(fleet):
+        text = words(jaxrul.report(fleet, 10.0, out, model=model, backtest=False))
+        return text[text.index("Units to attend") : text.index("Does the model")]
+
+    state = jaxrul.advance(model, dated, jaxrul.advance(model, dated.until(50.0)), threshold=10.0)
+    assert plan(state) == plan(dated)
 
 
 def test_as_of_hides_later_readings_and_units(model, dated, out, no_matplotlib):
@@ -129,7 +166,7 @@ def test_a_fleet_with_no_next_failure(threshold, drift, phrase, model, fleet, ou
 def test_each_unit_may_have_its_own_threshold(model, fleet, out, no_matplotlib):
     own = replace(fleet, thresholds=np.where(fleet.units == "pump-12", 50.0, 10.0))
     text = words(jaxrul.report(own, None, out, model=model, backtest=False))
-    assert "its own threshold" in text and "Past the threshold 4 of 12" in text and "pump-12 96 12 50" in text
+    assert "its own threshold" in text and "To replace now 4 of 12" in text and "pump-12 96 12 50" in text
 
 
 def test_a_mixtures_fit_says_what_was_chosen_and_why(model, fleet, out, no_matplotlib):
@@ -141,9 +178,9 @@ def test_a_mixtures_fit_says_what_was_chosen_and_why(model, fleet, out, no_matpl
     assert "All units share one rate" in text and "did not converge" in text
 
 
-def test_a_poor_backtest_is_flagged_at_the_top(model, fleet, tested, out, no_matplotlib):
+def test_a_poor_backtest_is_flagged_on_the_first_page(model, fleet, tested, out, no_matplotlib):
     poor = replace(tested, scores=tested.scores.with_columns(error=pl.Series([0.3, 0.1]), coverage=0.4))
-    top = words(jaxrul.report(fleet, 10.0, out, model=model, backtest=poor)).partition("Units to attend")[0]
+    top = words(jaxrul.report(fleet, 10.0, out, model=model, backtest=poor)).partition("in pictures")[0]
     assert "only 40% of the 90% intervals" in top and "age alone forecast its life better" in top
 
 
@@ -214,6 +251,9 @@ def test_command_writes_the_report_but_never_over_its_input(model, fleet, out, n
         run(*asked, "--out", data)
     assert run(*asked, "--out", out).exit_code == 0
     assert "within 30 hours" in words(out) and "supplied ready-made" in words(out)
+    state = out.with_name("state.parquet")
+    assert run(*asked, "--out", out, "--state", state).exit_code == 0
+    assert "needs whole histories" in words(out) and len(jaxrul.load_state(state, model)) == 12
 
 
 def test_command_module_imports_nothing_heavy():
@@ -237,4 +277,4 @@ def test_a_standstill_is_among_the_cautions(out, no_matplotlib):
     fleet = simulated(0, units=20, readings=30, diffusion=0.02, noise=0.05, trend=lambda t: np.minimum(t, 18))
     jaxrul.report(fleet, 60.0, out, kind="linear", backtest=False)
     text = out.read_text()
-    assert text.index("stood still") < text.index("Units to attend to first")
+    assert text.index("stood still") < text.index("The fleet in pictures")

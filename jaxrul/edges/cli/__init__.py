@@ -15,6 +15,7 @@ from ...workflows.errors import InputError
 from ...workflows.threads import share_the_gpu
 from .backtest import backtest
 from .console import Command, Group, say, tolerate_any_encoding
+from .demand import demand
 from .fit import fit
 from .life import life
 from .memory import share_arenas
@@ -24,7 +25,7 @@ from .simulate import simulate
 from .validate import validate
 
 app = typer.Typer(cls=Group, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for command in (predict, fit, backtest, report, life, simulate, validate):
+for command in (predict, fit, backtest, report, demand, life, simulate, validate):
     app.command(cls=Command)(command)
 
 

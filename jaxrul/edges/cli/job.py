@@ -1,25 +1,31 @@
-"""What `jaxrul predict` does with a fleet, or with one batch of it. It imports JAX, so it is loaded late."""
+"""What a command does with a fleet, or with one batch of it. It imports JAX, so it is loaded late."""
 
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from ...kernels.failure import Direction
 from ...workflows.batching.backend import double_precision
 from ...workflows.data.fleet import Fleet
 from ...workflows.data.large import LargeFleet, Outcome
 from ...workflows.data.limits import thresholds_before_fit
+from ...workflows.decisions.demand import Demand, demand_of
+from ...workflows.decisions.spares import failure_counts
 from ...workflows.errors import NoRows
+from ...workflows.notes import Note
 from ...workflows.progress import silent
 from ...workflows.scoring.advancing import FleetState, advance
 from ...workflows.scoring.measures import measures_table
-from ...workflows.scoring.predict import answer
+from ...workflows.scoring.predict import answer, known_of
 from ...workflows.scoring.questions import Question, model_direction
 from ...workflows.scoring.table import Answer
+from ...workflows.tables.batches import Spool
 from ...workflows.tables.rows import Rows
 from ..files.locking import locked
 from ..files.states import load_state, save_state
 from .console import say
+
+Result = TypeVar("Result")
 
 
 class Job(NamedTuple):
@@ -34,10 +40,17 @@ class Job(NamedTuple):
 
     def score(self, fleet: Any) -> Answer:
         if isinstance(self.model, dict):
-            return measures_table(self.model, fleet, self.threshold, self.question, self.anomalies)
-        return answer(
-            self.model, fleet, self.threshold, self.question, self.direction, self.anomalies, self.history
-        )
+            table, notes = measures_table(self.model, fleet, self.threshold, self.question, self.anomalies)
+        else:
+            table, notes = answer(
+                self.model, fleet, self.threshold, self.question, self.direction, self.anomalies, self.history
+            )
+        horizons = self.question.horizon
+        if horizons is not None and not self.history:
+            kind = "Within {horizon:g}: {count}" if len(horizons) > 1 else "{count}"
+            counts = zip(horizons, failure_counts(table)[1:], strict=True)
+            notes = [*notes, *(Note(kind, horizon=horizon, count=count) for horizon, count in counts)]
+        return Answer(table.clone(), notes)  # A copy lets go of the readings.
 
     def settled(self, files: LargeFleet) -> "Job":
         """The job with the direction that a sample shows, if nothing else says, so that no batch decides."""
@@ -55,14 +68,19 @@ class Job(NamedTuple):
         return Outcome(table, (*fleet.notes, *notes), fleet.time_unit)
 
     def go_on(
-        self, path: Path, read: Callable[[str | None, Mapping[str, Any]], Rows], restart: list[str]
-    ) -> tuple[Answer, str | None]:
-        """`score`, going on from a state file, which is replaced once the table is made; and the time unit.
+        self,
+        path: Path,
+        read: Callable[[str | None, Mapping[str, Any]], Rows],
+        restart: list[str],
+        use: Callable[[Any], Result],
+    ) -> tuple[Result, str | None]:
+        """Go on from a state file, which is replaced once `use` has its result. Also gives the time unit.
 
         Args:
             path: The file, which need not exist.
             read: Gives the new rows of a measure, or of None, from what the state's columns mean.
             restart: The units that were replaced.
+            use: Takes the new state.
         """
         several = isinstance(self.model, dict)
         models = self.model if several else {None: self.model}
@@ -90,6 +108,37 @@ class Job(NamedTuple):
                     anomalies=self.anomalies,
                     progress=self.question.progress,
                 )
-            found = self.score(states if several else states[None])
+            found = use(states if several else states[None])
             save_state(states if several else states[None], path)
         return found, next(iter(states.values()))._rows.time_unit
+
+
+class DemandJob(Job):
+    """The same for `jaxrul demand`, whose table has a row for each horizon."""
+
+    def _demand(self, fleet: Any, today: Any = None) -> tuple[Demand, list[str]]:
+        with double_precision():
+            known = known_of(
+                self.model, fleet, self.threshold, self.question, self.direction, self.anomalies, opening=True
+            )
+        return demand_of(known, self.threshold, self.question, today=today)
+
+    def score(self, fleet: Any) -> Answer:
+        found, notes = self._demand(fleet)
+        return Answer(found.table(), notes)
+
+    def in_batches(self, files: LargeFleet) -> tuple[Answer, str | None]:
+        """`score` for a large fleet, and the time unit. Each batch's futures travel as a note, and add up."""
+        job = DemandJob(*self.settled(files)._replace(question=self.question._replace(progress=silent)))
+        today = files.sample().latest
+
+        def work(fleet: Fleet) -> Outcome:
+            fleet = fleet.in_time_unit(self.model.time_unit)
+            found, notes = job._demand(fleet, today)
+            labels = fleet.units.gather([0, -1]).to_frame("unit")
+            return Outcome(labels, (Note("", count=found), *fleet.notes, *notes), fleet.time_unit)
+
+        with Spool() as spool:
+            _, notes, time_unit = files.map(work, spool, self.question.progress, self.model.time_unit)
+        found = next(note.values["count"] for note in notes if isinstance(note, Note) and not note)
+        return Answer(found.table(), [note for note in notes if note]), time_unit

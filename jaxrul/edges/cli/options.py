@@ -46,7 +46,9 @@ CostRatio = Annotated[
     float | None,
     typer.Option(metavar="R", help="Say when to replace, if a failure costs R planned replacements."),
 ]
-TableFile = Annotated[Path | None, typer.Option(metavar="FILE", help="Write a .csv, .parquet or .json file.")]
+TableFile = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Write a .csv, .xlsx, .parquet or .json file.")
+]
 Failure = Annotated[
     Literal["first-passage", "last-exit"],
     typer.Option(help="Fail on first reaching the threshold, or on leaving it for good."),

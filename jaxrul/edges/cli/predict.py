@@ -26,6 +26,28 @@ History = Annotated[
     bool, typer.Option("--history", help="Give a row for every reading, from the readings up to it alone.")
 ]
 AsOf = Annotated[str | None, typer.Option(metavar="WHEN", help="Count every life from this date or age.")]
+StateFile = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", help="Carry each unit's past in this Parquet file. Needs --model."),
+]
+Restart = Annotated[
+    list[str] | None,
+    typer.Option(metavar="UNIT", help="Forget the past of a unit that was replaced. Repeatable."),
+]
+
+
+def check_state_flags(
+    source: Source, model: Path | None, state: Path | None, restart: list[str] | None
+) -> None:
+    from ..files.writing import refuse_overwrite
+
+    if state is not None and model is None:
+        raise InputError(
+            "--state needs --model, since a state belongs to one model. Make one with `jaxrul fit`."
+        )
+    if restart and state is None:
+        raise InputError("--restart needs --state.")
+    refuse_overwrite(state, [*source.paths, model])
 
 
 @reads_data
@@ -43,14 +65,8 @@ def predict(
     cost_ratio: options.CostRatio = None,
     out: options.TableFile = None,
     model: ModelFile = None,
-    state: Annotated[
-        Path | None,
-        typer.Option(metavar="FILE", help="Carry each unit's past in this Parquet file. Needs --model."),
-    ] = None,
-    restart: Annotated[
-        list[str] | None,
-        typer.Option(metavar="UNIT", help="Forget the past of a unit that was replaced. Repeatable."),
-    ] = None,
+    state: StateFile = None,
+    restart: Restart = None,
 ) -> None:
     """Give each unit's remaining life, with a 90 % interval."""
     from ...workflows.data.large import LargeFleet
@@ -61,18 +77,12 @@ def predict(
 
     if measure:
         refuse_with_measures(source, threshold=threshold, cost_ratio=cost_ratio, history=history or None)
-    if state is not None and model is None:
-        raise InputError(
-            "--state needs --model, since a state belongs to one model. Make one with `jaxrul fit`."
-        )
-    if restart and state is None:
-        raise InputError("--restart needs --state.")
+    check_state_flags(source, model, state, restart)
     if history and state is not None:
         raise InputError("A state keeps no past forecasts, so --history needs the whole file and no --state.")
-    horizons = options.horizons(horizon)
     question = Question(
         failure,
-        horizon=horizons,
+        horizon=options.horizons(horizon),
         as_of=as_of,
         at=options.planned(at),
         cost_ratio=cost_ratio,
@@ -81,7 +91,6 @@ def predict(
     question.check(threshold)
     check_table_path(out)
     refuse_overwrite(out, [*source.paths, model, state])
-    refuse_overwrite(state, [*source.paths, model])
 
     if history and model is None:
         from ...workflows.selection.history import refitted_history
@@ -118,7 +127,7 @@ def predict(
                     job.settled(fleet).score_batch, spool, report, fitted.time_unit
                 )
             elif state is not None and read is not None:
-                (table, notes), time_unit = job.go_on(state, read, restart or [])
+                (table, notes), time_unit = job.go_on(state, read, restart or [], job.score)
                 parts = [lambda: table]
             else:
                 table, notes = job.score(fleet)
@@ -128,29 +137,23 @@ def predict(
         if history:
             write_parts(parts, out)
         else:
-            _hand_over(parts, out, time_unit, horizons)
+            _hand_over(parts, out, time_unit)
 
 
 def _hand_over(
-    parts: Sequence[Callable[[], "pl.DataFrame"]], out: Path | None, time_unit: str | None, horizons: Any
+    parts: Sequence[Callable[[], "pl.DataFrame"]], out: Path | None, time_unit: str | None
 ) -> None:
-    """Show or write the table, and say how many failures to expect."""
+    """Show or write the table. For a person, the most urgent unit comes first."""
     import polars as pl
 
-    from ...workflows.scoring.table import horizon_name
-    from ..files.writing import write_parts
+    from ..display import most_urgent_first
+    from ..files.writing import write_parts, write_table
 
     if out is None and sys.stdout.isatty():
         from .terminal import show_lives
 
         show_lives(pl.concat([part() for part in parts]), time_unit)
+    elif out is not None and out.suffix.lower() == ".xlsx":
+        write_table(most_urgent_first(pl.concat([part() for part in parts])), out)
     else:
         write_parts(parts, out)
-    if horizons is not None:
-        from ...workflows.decisions.spares import expected_failures
-
-        table = pl.concat([part().select("^p_horizon.*$", "p_failed") for part in parts])
-        if len(horizons) == 1:
-            say(str(expected_failures(table)))
-        for time in horizons if len(horizons) > 1 else ():
-            say(f"Within {time:g}: {expected_failures(table.rename({horizon_name(time): 'p_horizon'}))}")

@@ -7,9 +7,9 @@ import typer
 
 from . import options
 from .console import progress, say
-from .measures import Measures, models_and_measures, refuse_with_measures
+from .measures import Measures, daily_reader, models_and_measures, refuse_with_measures
 from .models import ModelFile, model_and_fleet
-from .predict import AsOf
+from .predict import AsOf, Restart, StateFile, check_state_flags
 from .reading import Source, reads_data
 
 _page = options.panel("The page")
@@ -26,7 +26,7 @@ def report(
     horizon: Annotated[
         float | None,
         typer.Option(
-            metavar="H", help="Count failures within this time. By default, about a quarter of a life."
+            metavar="H", help="Count demand within this time. By default, about a quarter of a life."
         ),
     ] = None,
     as_of: AsOf = None,
@@ -34,6 +34,8 @@ def report(
     quantiles: options.Quantiles = None,
     cost_ratio: options.CostRatio = None,
     model: ModelFile = None,
+    state: StateFile = None,
+    restart: Restart = None,
     backtest: Annotated[
         bool,
         _page(
@@ -49,21 +51,30 @@ def report(
         str | None, _page(metavar="WORD", help="What plain ages count, such as hours or cycles.")
     ] = None,
 ) -> None:
-    """Write one HTML page: the units to attend to, the fleet forecast, and the evidence for them."""
+    """Write one HTML page: the units to attend to, the parts needed, and the evidence for them."""
+    from ...workflows.scoring.questions import Question
     from ..files.writing import refuse_overwrite
     from ..html.page import check_request
     from ..html.page import report as write
+    from .job import Job
 
-    refuse_overwrite(out, [*source.paths, model])
+    refuse_overwrite(out, [*source.paths, model, state])
     check_request(out, failure, horizon)
-    limits: Any = threshold
+    check_state_flags(source, model, state, restart)
     if measure:
         refuse_with_measures(source, threshold=threshold, cost_ratio=cost_ratio)
+    limits: Any = threshold
+    fleet: Any = None
+    result = None
+    read = None
+    if model is not None and state is not None:
+        fitted, limits, read = daily_reader(source, threshold, measure, model, fitting)
+    elif measure:
         fitted, (fleet, limits) = models_and_measures(source, measure, model, fitting, at, as_of)
-        result = None
     else:
         fitted, fleet, result = model_and_fleet(source, threshold, model, fitting, at, as_of)
-    with progress() as shown:
+
+    def write_page(fleet: Any) -> None:
         write(
             fleet,
             limits,
@@ -85,4 +96,11 @@ def report(
             time_label=time_label,
             progress=shown,
         )
+
+    with progress() as shown:
+        if state is not None and read is not None:
+            job = Job(fitted, limits, fitting.direction, fitting.anomalies, False, Question(progress=shown))
+            job.go_on(state, read, restart or [], write_page)
+        else:
+            write_page(fleet)
     say(f"Wrote the report to {out}.")

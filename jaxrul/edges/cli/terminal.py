@@ -50,6 +50,23 @@ def show_lives(table: pl.DataFrame, time_unit: str | None) -> None:
         console.print(f"{table.height - _MOST_ROWS:,} more units. Use --out or a pipe for them all.")
 
 
+def show_demand(table: pl.DataFrame, time_unit: str | None) -> None:
+    grid = Table(title="Parts needed from now on", box=box.SIMPLE_HEAD)
+    split = table.columns[5:]
+    for heading in (
+        "within" + (f" ({time_unit})" if time_unit else ""),
+        "expected",
+        "median",
+        "90 % interval",
+        *split,
+    ):
+        grid.add_column(heading, justify="right")
+    for horizon, expected, low, median, high, *parts in table.iter_rows():
+        means = (f"{one:,.1f}" for one in parts)
+        grid.add_row(number(horizon), f"{expected:,.1f}", f"{median:,}", f"{low:,} to {high:,}", *means)
+    Console().print(grid)
+
+
 def show_new_life(table: pl.DataFrame, confidence: float, time_unit: str | None) -> None:
     grid = Table(title="Life of a new unit" + (f" in {time_unit}" if time_unit else ""), box=box.SIMPLE_HEAD)
     for heading in ("failed", "by age", f"{100 * confidence:g} % limits"):

@@ -1,6 +1,8 @@
-"""Writes files whole or not at all, and tables as CSV, Parquet or JSON."""
+"""Writes files whole or not at all, and tables as CSV, Parquet, JSON or a workbook."""
 
 import errno
+import itertools
+import math
 import os
 import shutil
 import stat
@@ -18,7 +20,8 @@ from ...workflows.errors import InputError
 from .folders import STDIN, would_be_read
 from .formulas import escape
 
-TABLE_SUFFIXES = (".csv", ".parquet", ".json")
+TABLE_SUFFIXES = (".csv", ".parquet", ".json", ".xlsx")
+_SHEET_ROWS = 2**20 - 1  # Under the header. More go on to another sheet.
 _PIECE = 50_000  # Rows of CSV at a time.
 
 Parts = Sequence[Callable[[], pl.DataFrame]]
@@ -133,7 +136,9 @@ def check_table_path(path: str | os.PathLike[str] | None) -> None:
     if path is None:
         return
     if Path(path).suffix.lower() not in TABLE_SUFFIXES:
-        raise InputError(f"Cannot tell what to write to {path}. End its name in .csv, .parquet or .json.")
+        raise InputError(
+            f"Cannot tell what to write to {path}. End its name in .xlsx, .csv, .parquet or .json."
+        )
     check_writable(path)
 
 
@@ -157,12 +162,35 @@ def write_parts(parts: Parts, path: str | os.PathLike[str] | None) -> None:
             _write_csv(parts, file.write)
         elif suffix == ".json":
             _write_json(parts, file)
+        elif suffix == ".xlsx":
+            _write_workbook(pl.concat([part() for part in parts]), file)
         elif len(parts) == 1:
             parts[0]().write_parquet(file)
         else:
             register_io_source(lambda *_: (part() for part in parts), schema=parts[0]().schema).sink_parquet(
                 file
             )
+
+
+def _write_workbook(frame: pl.DataFrame, file: IO[bytes]) -> None:
+    """Labels and other text are never taken for numbers, formulas or links. Infinity is the text inf."""
+    import xlsxwriter
+
+    frame = frame.with_columns(pl.col("^(unit|cause|group)$").cast(pl.String))
+    timed = any(isinstance(dtype, pl.Datetime) for dtype in frame.dtypes)
+    settings = {"remove_timezone": True, "default_date_format": "yyyy-mm-dd" + " hh:mm" * timed}
+    with xlsxwriter.Workbook(file, {"constant_memory": True, **settings}) as book:
+        for rows in list(frame.iter_slices(_SHEET_ROWS)) or [frame]:
+            sheet = book.add_worksheet()
+            sheet.set_column(0, frame.width - 1, 17)
+            sheet.freeze_panes(1, 1)
+            sheet.autofilter(0, 0, rows.height, frame.width - 1)
+            for row, cells in enumerate(itertools.chain([frame.columns], rows.iter_rows())):
+                for column, cell in enumerate(cells):
+                    if isinstance(cell, str) or (isinstance(cell, float) and not math.isfinite(cell)):
+                        sheet.write_string(row, column, str(cell))
+                    else:
+                        sheet.write(row, column, cell)
 
 
 def _write_json(parts: Parts, file: IO[bytes]) -> None:

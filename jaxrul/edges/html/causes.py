@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import polars as pl
 
 from ...workflows.data.fleet import Fleet
+from ...workflows.scoring.advancing import FleetState
 from ...workflows.scoring.measures import check_names, predict_measures
-from ...workflows.scoring.predict import predict
 from ...workflows.selection.measures import fit_measures
 from ..display import most_urgent_first
 from ..plots.curves import moment
@@ -28,23 +28,23 @@ class Causes(NamedTuple):
         return Causes(most_urgent_first(table).head(_ROWS).to_dicts(), table.height, measure)
 
 
-def system_causes(model: Any, fleet: Fleet, threshold: Any, **question: Any) -> tuple[Causes, Fleet]:
-    """The systems' lives, and the fleet as parts that belong to none."""
-    causes = Causes.of(predict(model, fleet, threshold, **question))
+def readings_of(fleet: Fleet | FleetState) -> Fleet:
+    """Of a state, those that it remembers."""
+    return fleet._snapshot.fleet if isinstance(fleet, FleetState) else fleet
 
-    def apart(lives: Fleet) -> Fleet:
-        labels = {role: column for role, column in lives.labels.items() if role == "group"}
-        return replace(lives, labels=labels, earlier=lives.earlier and apart(lives.earlier))
 
-    return causes, apart(fleet)
+def as_parts(fleet: Fleet) -> Fleet:
+    """The fleet as parts that belong to no system."""
+    labels = {role: column for role, column in fleet.labels.items() if role == "group"}
+    return replace(fleet, labels=labels, earlier=fleet.earlier and as_parts(fleet.earlier))
 
 
 def measure_causes(
-    models: Any, fleets: Mapping[str, Fleet], thresholds: Any, fitting: dict[str, Any], **question: Any
-) -> tuple[Causes, Any, Fleet, Any]:
+    models: Any, fleets: Mapping[str, Any], thresholds: Any, fitting: dict[str, Any], **question: Any
+) -> tuple[Causes, Any, Fleet | FleetState, Any]:
     """The units' lives; and the model or fit, the fleet and the limit of the commonest cause."""
     check_names(fleets, thresholds, models or fleets)
-    moments = [moment(fleet, question["as_of"])[1] for fleet in fleets.values()]
+    moments = [moment(readings_of(fleet), question["as_of"])[1] for fleet in fleets.values()]
     as_of = question["as_of"] = None if moments[0] is None else max(moments)
     models = models or fit_measures(
         {name: moment(one, as_of)[0] for name, one in fleets.items()}, thresholds, **fitting

@@ -95,16 +95,20 @@ def _orders(findings: Findings) -> dict[str, _Order]:
         "direction": direction,
         "anomalies": anomalies,
     }
+    counts = findings.demand.table().sort("horizon")
     orders = {
-        "counts": _Order(partial(draw_counts, findings.ahead.counts(), fleet.time_unit)),
-        "fleet": _Order(partial(plots.paths, fleet, limits, model, units=[], anomalies=anomalies)),
+        "counts": _Order(partial(draw_counts, counts, "Parts needed", fleet.time_unit)),
         "qq": _Order(partial(plots.qq, findings.check)),
         "autocorrelation": _Order(partial(plots.autocorrelation, findings.check)),
     }
     if isinstance(findings.backtest, Backtest):
         orders["truth"] = _Order(partial(plots.forecasts_against_truth, findings.backtest))
         orders["calibration"] = _Order(partial(plots.calibration, findings.backtest))
-    urgent = pl.concat([findings.running, findings.past]).drop_nulls("last_read").head(_FANS)
+    if findings.from_state:
+        return orders
+    orders["fleet"] = _Order(partial(plots.paths, fleet, limits, model, units=[], anomalies=anomalies))
+    urgent = pl.concat([findings.running, findings.past]).drop_nulls("last_read")
+    urgent = urgent.filter(fleet.lengths[urgent["position"].to_numpy()] > 0).head(_FANS)
     if urgent.is_empty():
         return orders
     for rank, row in enumerate(urgent.iter_rows(named=True)):

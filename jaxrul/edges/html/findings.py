@@ -11,21 +11,23 @@ from ...kernels.processes import GrowingProcess, Mixture, Process
 from ...workflows.data.fleet import Fleet
 from ...workflows.data.limits import first_reading_outside
 from ...workflows.data.observed import last_readings
+from ...workflows.decisions.demand import Demand, demand_of
 from ...workflows.decisions.new_life import NewLife, new_life
 from ...workflows.errors import InputError
 from ...workflows.evaluation.backtest import Backtest, backtest
 from ...workflows.evaluation.residuals import FitCheck
 from ...workflows.fitting.plan import OPTIONAL
 from ...workflows.fitting.result import Fit
-from ...workflows.progress import Progress
 from ...workflows.scoring.groups import stresses_of
 from ...workflows.scoring.predict import tabulate
 from ...workflows.scoring.questions import Question
-from ...workflows.scoring.snapshot import snapshot_of
+from ...workflows.scoring.snapshot import Snapshot
 from ...workflows.scoring.stresses import effect_of
 from ..display import most_urgent_first
-from ..plots.curves import FailureChances, Subject, failure_chances
+from ..plots.curves import Subject
+from .periods import Periods, periods_until
 
+_PLOTTED = np.linspace(0, 1, 9)[:-1]  # Shares of the horizon.
 _ENOUGH_CROSSED = 100
 _SAMPLE_LIMITS = (200, 2000)
 
@@ -37,8 +39,10 @@ class Findings:
     Attributes:
         about: The model, and the readings up to the question's `as_of`.
         table: From `predict`, most urgent first, with each unit's threshold, position and last_read.
+        demand: Its first horizons are the ends of the `periods`, and the rest are for the plot.
         backtest, new_life: The result, or a sentence on why there is none.
         restated: If the readings were restated at one condition, a sentence that says so.
+        from_state: Whether the readings are only those that a state remembers.
     """
 
     about: Subject
@@ -46,51 +50,58 @@ class Findings:
     question: Question
     fit: Fit | None
     table: pl.DataFrame
-    ahead: FailureChances
+    periods: Periods
+    demand: Demand
     notes: tuple[str, ...]
     check: FitCheck
     backtest: Backtest | str
     new_life: NewLife | str
     restated: str | None
+    from_state: bool
 
     @property
     def horizon(self) -> float:
-        return float(self.ahead.waits[-1])
+        return float(self.periods.ends[-1])
+
+    def having(self, *statuses: str) -> pl.DataFrame:
+        return self.table.filter(pl.col("status").is_in(statuses))
 
     @property
     def past(self) -> pl.DataFrame:
-        """The units that are more likely than not past the threshold."""
-        return self.table.filter(pl.col("p_failed") >= 0.5)
+        """The units that have failed, or are more likely than not past the threshold."""
+        return self.having("in service", "failed").filter(pl.col("p_failed") >= 0.5)
 
     @property
     def running(self) -> pl.DataFrame:
-        return self.table.filter(pl.col("p_failed") < 0.5)
+        units = self.having("in service").filter(pl.col("p_failed") < 0.5)
+        return units.sort("replace_in", maintain_order=True) if "replace_in" in units else units
 
     @property
     def unscored(self) -> pl.DataFrame:
-        return self.table.filter(pl.col("p_failed").is_null())
+        return self.having("in service").filter(pl.col("p_failed").is_null())
 
 
 def forecasts(
-    about: Subject, threshold: Any, question: Question
-) -> tuple[pl.DataFrame, FailureChances, tuple[str, ...]]:
-    """The `table`, `ahead` and `notes` of the findings."""
-    model, fleet, limits, direction, anomalies = about
-    state = snapshot_of(model, fleet, threshold, direction, anomalies, question.progress)
-    table, found = tabulate(state, limits, question._replace(horizon=None))
+    known: Snapshot, limits: Any, question: Question
+) -> tuple[pl.DataFrame, Periods, Demand, tuple[str, ...]]:
+    """The `table`, `periods`, `demand` and `notes` of the findings."""
+    fleet = known.fleet
+    horizon = question.horizon
+    table, found = tabulate(known, limits, question)
     if table["p_failed"].null_count() == table.height:
         raise InputError("The model can score none of the units, so there is nothing to report.")
-    question.progress("Counting failures", 0.0)
-    horizon = question.horizon or default_horizon(table)
-    ahead = failure_chances(state, limits, horizon, question.as_of, question.failure)
+    if horizon is None:
+        horizon = default_horizon(table)
+        table = tabulate(known, limits, question._replace(horizon=horizon)).table
+    periods = periods_until(fleet, question.as_of, horizon)
+    demand = demand_of(known, limits, question._replace(horizon=[*periods.ends, *horizon * _PLOTTED]))[0]
     last = last_readings(fleet)[0]
     table = table.with_columns(
-        p_horizon=pl.Series(ahead.chances[:, -1], nan_to_null=True),
         threshold=pl.Series(np.array(limits.level)),
         position=pl.int_range(pl.len()),
         last_read=pl.Series(last, nan_to_null=True) if fleet.origins is None else fleet.dates(last),
     )
-    return most_urgent_first(table), ahead, (*fleet.notes, *found)
+    return most_urgent_first(table), periods, demand, (*fleet.notes, *found)
 
 
 def try_new_life(
@@ -141,7 +152,7 @@ def _refit_options(model: Any, kind: str | None) -> dict[str, Any]:
 
 
 def try_backtest(
-    about: Subject, threshold: Any, kind: str | None, most_units: int | None, season: str, progress: Progress
+    about: Subject, threshold: Any, kind: str | None, most_units: int | None, **options: Any
 ) -> Backtest | str:
     """The backtest of the kind, or without one of the model's own form; or why there can be none."""
     model, fleet, limits, direction, anomalies = about
@@ -162,11 +173,9 @@ def try_backtest(
         )
     # Only units that crossed are forecast, so the rarer they are, the larger the sample must be.
     most_units = most_units or int(np.clip(_ENOUGH_CROSSED * len(fleet) / crossed, *_SAMPLE_LIMITS))
-    options = _refit_options(model, kind) | {"anomalies": anomalies, "season": season}
+    options |= _refit_options(model, kind) | {"anomalies": anomalies}
     try:
-        return backtest(
-            fleet, threshold, direction=direction, most_units=most_units, progress=progress, **options
-        )
+        return backtest(fleet, threshold, direction=direction, most_units=most_units, **options)
     except InputError as error:
         sample = f" on a sample of {most_units:,} units" if len(fleet) > most_units else ""
         return f"The backtest could not be run{sample}. {error}"

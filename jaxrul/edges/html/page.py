@@ -25,20 +25,25 @@ from ...workflows.notes import counted
 from ...workflows.preprocessing.conditions import describe_reference
 from ...workflows.preprocessing.seasons import SeasonChoice
 from ...workflows.progress import Progress, silent
+from ...workflows.scoring.advancing import FleetState
 from ...workflows.scoring.groups import with_group_rates
 from ...workflows.scoring.measurement import as_wear
+from ...workflows.scoring.predict import known_of, predict
 from ...workflows.scoring.questions import Question, check_model, check_question
+from ...workflows.scoring.snapshot import snapshot_of
 from ...workflows.scoring.stresses import with_plan
+from ...workflows.scoring.table import ready_to_score
 from ...workflows.selection.fit import fit
 from ..display import chance, number
 from ..files.writing import atomic_path, check_writable
-from ..plots.curves import check_horizon, moment, subject
+from ..plots.curves import Subject, check_horizon, moment, subject
 from . import units, wording
-from .causes import Causes, measure_causes, system_causes
+from .causes import Causes, as_parts, measure_causes, readings_of
 from .figures import draw_figures
 from .findings import Findings, forecasts, try_backtest, try_new_life
 
 _SKIPPED = "The backtest was skipped, so these forecasts have not been tested against known lives."
+_NO_HISTORY = "This needs whole histories, which a state does not keep. Write the report without --state."
 
 
 def check_request(out: str | os.PathLike[str], failure: str, horizon: float | None) -> None:
@@ -53,7 +58,7 @@ def check_request(out: str | os.PathLike[str], failure: str, horizon: float | No
 
 @double_precision()
 def report(
-    fleet: Fleet | Mapping[str, Fleet],
+    fleet: Fleet | FleetState | Mapping[str, Fleet | FleetState],
     threshold: Any = None,
     out: str | os.PathLike[str] = "report.html",
     *,
@@ -76,18 +81,20 @@ def report(
 ) -> Path:
     """Write one self-contained HTML page on a fleet, whole or not at all, and give its path.
 
-    It holds the units to attend to first, the failures to expect, a backtest, the model and its checks.
+    It opens with a plan that prints on one page: the units to attend to, the parts needed in each period, and
+    whether the model still fits. A backtest, the model and its checks follow.
     Without Matplotlib it has everything but the plots.
 
     Args:
-        fleet: The readings. For several measures, give mappings here and as the threshold and any model.
+        fleet: The readings; or a state from `advance`, which leaves out what needs whole histories. For
+            several measures, give mappings here and as the threshold and any model.
         threshold, at, cost_ratio: As for `predict`.
         out: The HTML file, which is replaced if it exists.
         model: A model, or better its fit, which says why it was chosen. By default the fleet is fitted.
         kind: The kind to fit and to backtest. By default "auto", or with a `Wiener`, that model's own form.
         failure: "first-passage" or "last-exit".
         direction: "up" or "down". By default the model's, or else as the readings go.
-        horizon: Count failures within this time. By default, a round number near a quarter of a life.
+        horizon: Count demand within this time. By default, a round number near a quarter of a life.
         as_of: The date or age that is now; later readings are left out. By default a dated fleet's latest,
             or else each unit's last reading.
         quantiles: The shares of new units for which the page gives a life.
@@ -110,6 +117,10 @@ def report(
         causes, model, fleet, threshold = measure_causes(
             model, fleet, threshold, fitting, failure=failure, as_of=as_of, at=at, anomalies=anomalies
         )
+    state = fleet if isinstance(fleet, FleetState) else None
+    if state is not None and model is None:
+        raise InputError("A state belongs to one model, so its report needs that model.")
+    fleet = readings_of(fleet)
     check_fleet(fleet)
     check_question(failure, "accurate", quantiles, horizon, threshold, cost_ratio)
     if not len(fleet.times):
@@ -128,34 +139,42 @@ def report(
     check_model(model, with_group_rates(model, fleet)[0])
     known, as_of = moment(fleet.in_time_unit(model.time_unit), as_of)
     if "system" in known.labels:
-        causes, known = system_causes(model, known, threshold, failure=failure, as_of=as_of, at=at, **reading)
-    plain, wear, limit, planned = as_wear(model, known, threshold, at)
-    about = subject(plain, with_plan(plain, wear, planned), limit, direction, anomalies)
+        asked = {"failure": failure, "as_of": as_of, "at": at}
+        causes = Causes.of(predict(model, known if state is None else state, threshold, **asked, **reading))
+        known = as_parts(known)
     question = Question(failure, horizon=horizon, as_of=as_of, cost_ratio=cost_ratio, progress=progress)
-    table, ahead, notes = forecasts(about, limit, question)
-
     tested = backtest if isinstance(backtest, Backtest) else _SKIPPED
-    if backtest and not isinstance(backtest, Backtest):
-        # The backtest learns the groups' rates again, from their labels.
-        labelled = about if model.groups is None else about._replace(fleet=wear)
-        kind = kind or ("auto" if result and result.members else None)
-        tested = try_backtest(labelled, limit, kind, most_units, season, progress)
-    life = try_new_life(
-        known,
-        threshold,
-        model,
-        result,
-        season,
-        at=at,
-        quantiles=quantiles,
-        failure=failure,
-        progress=progress,
-        **reading,
-    )
+    if state is None:
+        plain, wear, limit, planned = as_wear(model, known, threshold, at)
+        about = subject(plain, with_plan(plain, wear, planned), limit, direction, anomalies)
+        snapshot = snapshot_of(about.model, about.fleet, limit, about.direction, anomalies, progress)
+        found = forecasts(snapshot, about.limits, question)
+        if backtest is True:
+            # The backtest learns the groups' rates again, from their labels.
+            labelled = about if model.groups is None else about._replace(fleet=wear)
+            kind = kind or ("auto" if result and result.members else None)
+            tested = try_backtest(
+                labelled, limit, kind, most_units, season=season, failure=failure, progress=progress
+            )
+        asked = {"at": at, "quantiles": quantiles, "failure": failure, "progress": progress}
+        life = try_new_life(known, threshold, model, result, season, **asked, **reading)
+    else:
+        snapshot = known_of(model, state, threshold, question, direction, anomalies)
+        snapshot = snapshot._replace(fleet=as_parts(snapshot.fleet))
+        snapshot, limits = ready_to_score(snapshot, threshold, question._replace(at=at))
+        about = Subject(model, snapshot.fleet, limits, snapshot.direction, snapshot.anomalies)
+        found = forecasts(snapshot, limits, question)
+        limit = threshold
+        life = _NO_HISTORY
+        tested = _NO_HISTORY if backtest is True else tested
     progress("Checking the model", 0.0)
     check = check_fit(about.model, about.fleet, anomalies=anomalies)
-    restated = model.condition and f"{describe_reference(model.condition)} So are the limits."
-    findings = Findings(about, limit, question, result, table, ahead, notes, check, tested, life, restated)
+    restated = None
+    if model.condition is not None and state is None:
+        restated = f"{describe_reference(model.condition)} So are the limits."
+    findings = Findings(
+        about, limit, question, result, *found, check, tested, life, restated, state is not None
+    )
     page = _render(
         findings, causes, title or "Remaining life report", known.time_unit or time_label, progress
     )
@@ -195,9 +214,10 @@ def _render(
         findings=findings,
         causes=causes,
         scope=wording.scope(findings, time_unit),
-        forecast=wording.forecast(findings),
+        demand=wording.demand(findings),
         evidence=wording.evidence(findings),
         new_life=wording.new_life(findings),
+        misfit=wording.misfit(findings),
         cautions=wording.cautions(findings),
         model=wording.model(findings),
         first=units.first_units(findings),

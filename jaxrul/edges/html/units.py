@@ -14,7 +14,9 @@ from .wording import dates_as_text
 _ALL_AT_ONCE = 20  # A fleet this small needs no second table.
 _PAST_SHOWN = 5
 _RUNNING_SHOWN = 10
+_APART_SHOWN = 2
 _MOST_LISTED = 100_000
+_RENEWAL = "^renewed [^;]*(; )?"  # It is routine, and the age shows it.
 _WORTH_A_NOTE = 0.05
 _MOST_DECIMALS = 15
 
@@ -49,11 +51,16 @@ def _side(row: dict[str, Any]) -> str:
     return row["side"] if sure >= 1 - _WORTH_A_NOTE else f"{row['side']}, {chance(sure)}"
 
 
-def _replacement(wait: float | None, decimals: int) -> str:
-    return "now" if wait == 0 else "on failure" if wait == math.inf else _life(wait, decimals)
+def _replacement(row: dict[str, Any], decimals: int) -> str:
+    wait = row["replace_in"]
+    if wait in (0, math.inf):
+        return "on failure" if wait else "now"
+    return row.get("replace_date") or _life(wait, decimals)
 
 
 def _remark(row: dict[str, Any]) -> str:
+    if row["status"] != "in service":
+        return "" if row["status"] == "failed" else row["status"]  # A failure has its note.
     if row["p_failed"] is None:
         return "no reading yet" if row["last_read"] is None else status(row)
     if row["first_crossed"] is not None:
@@ -71,9 +78,8 @@ def _cells(findings: Findings, table: pl.DataFrame) -> list[dict[str, str]]:
     own_thresholds = "side" not in table and np.ptp(findings.about.thresholds) != 0
     decimals = _decimals(fleet)
     if dated:
-        table = table.with_columns(
-            dates_as_text(table[name], fleet) for name in ("date_q50", "last_read", "first_crossed_date")
-        )
+        dates = ("date_q50", "last_read", "first_crossed_date", "replace_date")
+        table = table.with_columns(dates_as_text(table[name], fleet) for name in dates if name in table)
     rows = []
     for row in table.iter_rows(named=True):
         cells = {
@@ -86,7 +92,7 @@ def _cells(findings: Findings, table: pl.DataFrame) -> list[dict[str, str]]:
             "interval": _interval(row["rul_q05"], row["rul_q95"], decimals),
             "due": ((row["date_q50"] or "-") if row["rul_q50"] else "") if dated else None,
             "side": _side(row) if "side" in row else None,
-            "replace": _replacement(row["replace_in"], decimals) if "replace_in" in row else None,
+            "replace": _replacement(row, decimals) if "replace_in" in row else None,
             "risk": chance(row["p_horizon"]),
             "remark": "; ".join(filter(None, [_remark(row), row["note"]])),
         }
@@ -102,10 +108,12 @@ def first_units(findings: Findings) -> dict[str, Any]:
     past = findings.past
     running = findings.running
     unscored = findings.unscored
+    silent = findings.having("silent")
     if findings.table.height > _ALL_AT_ONCE:
         past = past.head(_PAST_SHOWN if running.height else _RUNNING_SHOWN)
         running = running.head(_RUNNING_SHOWN)
-        unscored = unscored.head(_PAST_SHOWN)
+        unscored = unscored.head(_APART_SHOWN)
+        silent = silent.head(_APART_SHOWN)
     lives = running.select("rul_q50", "rul_q95").to_numpy()
     median, high = (float(np.max(column, initial=0.0, where=np.isfinite(column))) for column in lives.T)
     reach = (
@@ -116,18 +124,23 @@ def first_units(findings: Findings) -> dict[str, Any]:
     def group(name: str, style: str, shown: pl.DataFrame, total: int) -> dict[str, Any]:
         points = shown.select(pl.col("rul_q05", "rul_q50", "rul_q95").fill_null(pl.col("rul_q50")))
         bars = np.round(100 * np.minimum(points.to_numpy() / reach, 1), 1)
+        shown = shown.with_columns(pl.col("note").str.replace(_RENEWAL, ""))
         rows = list(zip(_cells(findings, shown), bars.tolist(), strict=True))
         return {"name": name, "style": style, "rows": rows, "total": total}
 
+    soonest = findings.running.sort("rul_q50", maintain_order=True).head(1)
     groups = [
-        group("Past the threshold", "past", past, findings.past.height),
+        group("Replace now: failed, or past the threshold", "past", past, findings.past.height),
         group("Next to fail", "running", running, findings.running.height),
+        group(
+            "Silent: read them, or record their removal", "silent", silent, findings.having("silent").height
+        ),
         group("Not scored", "unscored", unscored, findings.unscored.height),
     ]
     return {
         "columns": list(_cells(findings, findings.table.head(1))[0]),
         "groups": [one for one in groups if one["total"]],
-        "next": groups[1]["rows"][0][0] if running.height and np.isfinite(lives[0, 0]) else None,
+        "next": _cells(findings, soonest)[0] if soonest["rul_q50"].is_finite().any() else None,
         "n_likely": (findings.running["p_horizon"] >= 0.5).sum(),
         "horizon_mark": round(100 * findings.horizon / reach, 1) if findings.horizon <= reach else None,
     }
@@ -135,6 +148,6 @@ def first_units(findings: Findings) -> dict[str, Any]:
 
 def all_units(findings: Findings) -> list[list[str]] | None:
     """A row of text for every unit, for the page's search box. None if the first table holds them all."""
-    if findings.table.height <= _ALL_AT_ONCE:
+    if findings.table.height <= _ALL_AT_ONCE and findings.having("removed").is_empty():
         return None
     return [list(cells.values()) for cells in _cells(findings, findings.table.head(_MOST_LISTED))]

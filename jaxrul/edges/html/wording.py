@@ -10,7 +10,6 @@ from ...kernels.processes.analogue import Analogue
 from ...kernels.trends import Curve, parts
 from ...workflows.data.fleet import Fleet
 from ...workflows.data.limits import written
-from ...workflows.decisions.spares import expected_failures
 from ...workflows.evaluation.backtest import SCORE_LABELS, Backtest
 from ...workflows.fitting.line import NO_INTERVAL
 from ...workflows.fitting.result import described_parameters
@@ -21,12 +20,12 @@ from ...workflows.scoring.groups import stresses_of
 from ...workflows.scoring.notes import COUNTED
 from ...workflows.tables import clock
 from ..display import number
-from ..plots.curves import STEPS
 from .findings import Findings
 
 _FEW_UNITS = 5
 _POOR_COVERAGE = 0.75
 _MOST_MEMBERS = 8
+_ROUTINE = ("a renewal", "a recorded failure", "an adjustment")
 
 _SCORES = {
     "error": "The median's miss, as a share of the unit's whole life. Lower is better",
@@ -108,19 +107,21 @@ def scope(findings: Findings, time_unit: str | None) -> dict[str, str]:
     else:
         now = "with lives counted from each unit's last reading"
     return {
-        "failure": _failure(findings),
+        "failure": _failure(findings)
+        + ", or suddenly before then" * (findings.about.model.hazard is not None),
         "stress": _stress(findings),
         "now": now,
         "horizon": f"{number(findings.horizon)} {time_unit or 'time units'}",
     }
 
 
-def forecast(findings: Findings) -> dict[str, Any]:
-    """The count of failures at five steps to the horizon, and the count among units still running."""
-    waits, chances = (part[..., :: STEPS // 5] for part in findings.ahead)
-    counts = findings.ahead._replace(waits=waits, chances=chances).counts()
-    rows = counts.with_columns(date=pl.Series(_dates_ahead(findings, waits), dtype=pl.String)).to_dicts()
-    return {"rows": rows, "further": expected_failures(findings.running)}
+def demand(findings: Findings) -> list[dict[str, Any]]:
+    """For each period: its name, the parts needed in it, and under `total` those needed until its end."""
+    names = findings.periods.names
+    rows = zip(
+        names, findings.demand.table(len(names)).to_dicts(), findings.demand.table().to_dicts(), strict=False
+    )
+    return [{"name": name, "total": total, **own} for name, own, total in rows]
 
 
 def new_life(findings: Findings) -> list[list[dict[str, Any]]]:
@@ -154,13 +155,21 @@ def evidence(findings: Findings) -> dict[str, Any] | None:
     }
 
 
+def misfit(findings: Findings) -> str | None:
+    """How the readings contradict the model, if they do."""
+    checks = findings.check.table
+    failed = (~checks["passed"]).sum()
+    return f"The model fails {failed} of its {checks.height} checks against the readings." if failed else None
+
+
 def cautions(findings: Findings) -> list[str]:
-    """Reasons to trust the forecasts less, which belong at the top of the page."""
+    """Reasons to trust the forecasts less, which belong on the first page."""
     found = []
     tested = findings.backtest
     if findings.fit is not None and not findings.fit.converged:
         found.append("The fit did not converge, so the model may not be the best of its kind.")
-    if findings.about.model.limit is None and not findings.table["first_crossed"].is_not_null().any():
+    ended = findings.table["first_crossed"].is_not_null().any() or findings.about.fleet.earlier is not None
+    if findings.about.model.limit is None and not (ended or findings.from_state or findings.past.height):
         found.append(
             "No unit has reached the threshold, so lives rest on a shape that no unit has yet shown."
         )
@@ -177,20 +186,19 @@ def cautions(findings: Findings) -> list[str]:
         units = tested.predictions["unit"].n_unique()
         if units < _FEW_UNITS:
             found.append(f"The backtest rests on only {counted(units, 'unit')}, so its scores are rough.")
-    else:
+    elif not findings.from_state:
         found.append("These forecasts have not been tested against known lives.")
-    failed = (~findings.check.table["passed"]).sum()
-    if failed:
-        found.append(
-            f"The model fails {failed} of its {findings.check.table.height} checks against the readings."
-        )
     if findings.fit is not None:
         found += [
             note for note in findings.fit.notes if isinstance(note, Note) and note.kind == STANDSTILL_NOTE
         ]
     if findings.restated:
         found.append(findings.restated)
-    found += [note for note in findings.notes if isinstance(note, Note) and note.kind == COUNTED]
+    for note in findings.notes:
+        if isinstance(note, Note) and note.kind == COUNTED:
+            kinds = note.values["count"].kinds.items()
+            odd = [f"{counted(count, 'unit')} with {what}" for what, count in kinds if what not in _ROUTINE]
+            found += [f"See the notes on {', '.join(odd)}."] * bool(odd)
     season = findings.about.model.season
     if season:
         found.append(describe_season(season))

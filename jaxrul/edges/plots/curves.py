@@ -1,6 +1,7 @@
-"""The numbers behind the plots: fans of future wear, life distributions, and counts of failures."""
+"""The numbers behind the plots: fans of future wear, and life distributions."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -21,7 +22,6 @@ from ...workflows.batching.chunks import some
 from ...workflows.data.fleet import Fleet, check_fleet
 from ...workflows.data.limits import is_share, thresholds_before_fit, unit_limits
 from ...workflows.data.observed import last_readings
-from ...workflows.decisions.spares import expected_failures
 from ...workflows.errors import InputError
 from ...workflows.scoring.groups import with_group_rates
 from ...workflows.scoring.measurement import as_wear
@@ -62,7 +62,7 @@ class Subject(NamedTuple):
     def filtered(self, units: Indices, until: Floats | None = None) -> Snapshot:
         """The states of these units, which may repeat, from their readings up to an age for each."""
         some = self.fleet.select(units)
-        some = some if until is None else some.until(until)
+        some = some if until is None else replace(some, earlier=None).until(until)
         state = snapshot_of(self.model, some, direction=self.direction, anomalies=self.anomalies)
         unusable = np.all([np.isnan(member.level) for member in state.states], axis=0)
         if unusable.any():
@@ -222,31 +222,6 @@ def life_curves(about: Subject, unit: int, ages: Floats, failure: Failure) -> li
     last = np.maximum(np.argmax(gained >= 0.9995 * gained[:, -1:], axis=1), first + 1)
     times = np.geomspace(coarse[first], coarse[last], _CURVE_POINTS, axis=1)
     return [LifeCurve(*curve) for curve in zip(times, cdf(times), strict=True)]
-
-
-class FailureChances(NamedTuple):
-    """Each unit's chance of having failed, at even steps from now to a horizon."""
-
-    waits: Floats
-    chances: Floats  # (unit, wait), and NaN for a unit that cannot be scored.
-
-    def counts(self) -> pl.DataFrame:
-        """A row for each wait: the `expected` number failed, and its 90 % interval, `low` to `high`."""
-        rows = []
-        for wait, column in zip(self.waits, self.chances.T, strict=True):
-            table = pl.DataFrame({"p_horizon": column, "p_failed": self.chances[:, 0]}, nan_to_null=True)
-            count = expected_failures(table)
-            rows.append({"wait": wait, "expected": count.expected, "low": count.low, "high": count.high})
-        return pl.DataFrame(rows)
-
-
-def failure_chances(
-    state: Snapshot, limits: Limits, horizon: float, as_of: Any, failure: Failure
-) -> FailureChances:
-    last = last_readings(state.fleet)[0]
-    waits = np.linspace(0, horizon, STEPS + 1)
-    idle = state.now(as_of) - last
-    return FailureChances(waits, _cdf(state, limits, idle[:, None] + waits, failure))
 
 
 def check_horizon(horizon: float | None) -> None:

@@ -1,6 +1,5 @@
 """Remaining life as a distribution: over a unit's history, by definition of failure, and across a fleet."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -14,13 +13,15 @@ from ...workflows.arrays import Floats
 from ...workflows.batching.chunks import some
 from ...workflows.data.limits import first_reading_outside
 from ...workflows.data.observed import observed_lives
+from ...workflows.decisions.spares import failure_counts
 from ...workflows.errors import InputError
+from ...workflows.notes import warn
 from ...workflows.scoring.histories import histories_under
-from ...workflows.scoring.questions import check_question
-from ...workflows.scoring.snapshot import snapshot_of
+from ...workflows.scoring.predict import answer, as_known
+from ...workflows.scoring.questions import Question, check_question
 from ..display import chance, number
 from .axes import BLUE, LEGEND, RED, as_typed, axis, time_title
-from .curves import Label, Subject, check_horizon, failure_chances, life_curves, moment, positions, subject
+from .curves import STEPS, Label, Subject, check_horizon, life_curves, moment, positions, subject
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -221,28 +222,27 @@ def failures_ahead(
     """
     check_horizon(horizon)
     check_question(failure, "accurate", (), horizon, threshold)
-    about = subject(model, fleet, threshold, direction, anomalies)
-    known, as_of = moment(about.fleet, as_of)
-    state = snapshot_of(model, known, direction=about.direction, anomalies=anomalies)
-    ahead = failure_chances(state, about.limits, horizon, as_of, failure)
-    unscored = np.count_nonzero(np.isnan(ahead.chances[:, 0]) & (known.lengths > 0))
-    if unscored:
-        warnings.warn(
-            f"The model gives no life to {unscored:,} of the units, so the count leaves them out.",
-            stacklevel=2,
-        )
-    return draw_counts(ahead.counts(), known.time_unit, ax=ax)
+    known, as_of = moment(as_known(model, fleet, None), as_of)
+    waits = np.linspace(0, horizon, STEPS + 1)
+    question = Question(failure, quantiles=(0.5,), horizon=waits[1:].tolist(), as_of=as_of)
+    table, notes = answer(model, known, threshold, question, direction, anomalies)
+    warn(notes)
+    rows = [(one.expected, one.low, one.high) for one in failure_counts(table)]
+    counts = pl.DataFrame(rows, ["expected", "low", "high"], orient="row").with_columns(horizon=waits)
+    return draw_counts(counts, "Units failed", known.time_unit, ax=ax)
 
 
-def draw_counts(counts: pl.DataFrame, time_unit: str | None, *, ax: "Axes | None" = None) -> "Axes":
-    """Draws `FailureChances.counts`."""
+def draw_counts(
+    counts: pl.DataFrame, label: str, time_unit: str | None, *, ax: "Axes | None" = None
+) -> "Axes":
+    """Draws a running count, from the columns that `demand` gives."""
     ax = axis(ax)
-    wait, expected, low, high = (counts[name].to_numpy() for name in ("wait", "expected", "low", "high"))
+    wait, expected, low, high = (counts[name].to_numpy() for name in ("horizon", "expected", "low", "high"))
     ax.plot(wait, expected, color=BLUE, linewidth=1.8, label="expected")
     # Steps show that a small count is a whole number. In a large one they would only show the grid.
     step = "mid" if high[-1] - low[0] <= len(wait) else None
     ax.fill_between(wait, low, high, step=step, color=BLUE, alpha=0.18, linewidth=0, label="90% interval")
-    ax.set(xlim=(0, wait[-1]), ylim=(0, 1.08 * max(high[-1], expected[-1], 1)), ylabel="Units failed")
+    ax.set(xlim=(0, wait[-1]), ylim=(0, 1.08 * max(high[-1], expected[-1], 1)), ylabel=label)
     ax.set_xlabel(time_title("Time from now", time_unit))
     ax.locator_params(axis="y", integer=True)
     ax.legend(loc="lower right" if low[len(low) // 2] > high[-1] / 4 else "upper left", **LEGEND)

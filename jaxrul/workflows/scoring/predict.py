@@ -115,7 +115,16 @@ def answer(
         ]
         notes = [note for part in parts for note in part.notes if isinstance(note, Caution)]
         return Answer(pl.concat([part.table for part in parts]), list(dict.fromkeys(notes)))
-    return tabulate(known_of(model, fleet, threshold, question, direction, anomalies), threshold, question)
+    known = known_of(model, fleet, threshold, question, direction, anomalies)
+    found = tabulate(known, threshold, question)
+    if question.horizon is not None:
+        vars(found.table)["_source"] = known, threshold, question._replace(progress=silent)
+    return found
+
+
+def source_of(table: pl.DataFrame) -> tuple[Snapshot, Any, Question] | None:
+    """What a table with a horizon was made from, which a count of its failures needs. No copy has it."""
+    return vars(table).get("_source")
 
 
 def as_known(model: Process, fleet: Fleet, as_of: Any) -> Fleet:
@@ -132,13 +141,14 @@ def known_of(
     question: Question,
     direction: Direction | None,
     anomalies: bool | AnomalyRates,
+    opening: bool = False,
 ) -> Snapshot:
-    """What is known of a fleet, from its readings or from its state."""
+    """What is known of a fleet, from its readings or from its state. `opening` is `snapshot_of`'s."""
     if isinstance(fleet, FleetState):
         check_state(fleet, model, direction)
         return fleet._snapshot._replace(notes=fleet.notes or fleet._snapshot.notes)
     fleet = as_known(model, fleet, question.as_of)
-    return snapshot_of(model, fleet, threshold, direction, anomalies, question.progress, opening=False)
+    return snapshot_of(model, fleet, threshold, direction, anomalies, question.progress, opening=opening)
 
 
 def tabulate(known: Snapshot, threshold: Any, question: Question, history: bool = False) -> Answer:

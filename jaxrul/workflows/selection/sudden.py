@@ -9,7 +9,7 @@ from ...kernels.processes.hazard import Hazard
 from ..arrays import Floats
 from ..data.fleet import Fleet
 from ..data.limits import written
-from ..data.observed import ends, positions
+from ..data.observed import positions
 from ..data.stress import Exposure
 from ..notes import Note
 from ..scoring.histories import histories_under
@@ -43,14 +43,12 @@ def learn_hazard(
     """
     if recorded.failed is None or np.isnan(recorded.failed).all() or model.basis is not None:
         return None, []
-    lives = histories_under(model, recorded, recorded.thresholds, anomalies).lives(shifts=True)
-    lives = lives.select(lives.lengths > 0)
+    lives = recorded.select(recorded.lengths > 0)
+    known = snapshot_of(model, replace(lives, failed=None), anomalies=anomalies)
     assert lives.failed is not None
-    last = ends(lives, lives.times)[1]
+    last = known.now()
     failed = ~np.isnan(lives.failed)
-    end = np.fmax(last, np.where(failed, lives.failed, last if lives.seen is None else lives.seen))
-
-    known = snapshot_of(model.replace(season=None), replace(lives, failed=None), anomalies=anomalies)
+    end = np.fmax(last, np.where(failed, lives.failed, last if lives.removed is None else lives.removed))
     state = known.filtered.likeliest
     limits = limits_under(model, lives, state, threshold if written(threshold) else None, known.direction)
     ages = end[:, None] * [1.0, 1 + _WINDOW, 1 + _SLACK]
@@ -60,13 +58,14 @@ def learn_hazard(
         return None, []
 
     # A row for each step between readings, and for each life one from its last reading to its end.
-    exposures = Exposure(model.exposure, lives).readings(lives).times
-    later = np.flatnonzero(positions(lives) > 0)
-    final, after_window = exposure_ages(model, state, ages.T[:2], {})
+    sound = histories_under(model, replace(lives, adjusted=None), None, anomalies).lives(shifts=True)
+    exposures = Exposure(model.exposure, sound).readings(sound).times
+    later = np.flatnonzero(positions(sound) > 0)
+    latest, final, after_window = exposure_ages(model, state, np.vstack([last, ages.T[:2]]), {})
     final_levels = scores.level + scores.rate * (end - last)
-    starts = np.append(exposures[later - 1], ends(lives, exposures)[1])
+    starts = np.append(exposures[later - 1], latest)
     spans = np.append(exposures[later], final) - starts
-    levels = np.append(lives.values[later - 1] + lives.values[later], scores.level + final_levels) / 2
+    levels = np.append(sound.values[later - 1] + sound.values[later], scores.level + final_levels) / 2
     at_risk = np.array([starts + spans / 2, levels, spans])
     at_risk = at_risk[:, np.isfinite(at_risk).all(axis=0) & (spans > 0)]
 

@@ -14,6 +14,7 @@ from ..data.adjustments import unadjusted
 from ..data.fleet import Fleet
 from ..data.limits import is_band, is_share, thresholds_before_fit, thresholds_to_judge
 from ..data.lives import every_life, until_failure
+from ..data.observed import ends
 from ..data.stress import Exposure, changing, checked_laws, on_scale, with_laws
 from ..errors import InputError
 from ..fitting.data import borrowed_ages, covariate_matrix, wild_readings, with_start
@@ -118,7 +119,9 @@ def _fit_on_exposure(
     )[0]
     sound = histories.lives(shifts=True)  # A change of stress looks like a level shift at first.
     effect = fit_exposure(with_start(sound, options.start), names, laws, trends)
-    fleet = replace(Exposure(effect, recorded).readings(recorded), failed=None, seen=None)
+    fleet = replace(Exposure(effect, recorded).readings(recorded), seen=None)
+    if fleet.failed is not None:  # The fit asks only which lives have ended.
+        fleet = replace(fleet, failed=fleet.failed * 0 + ends(fleet, fleet.times)[1])
     result = _fit_lives(fleet, (), options._replace(season="none"), recorded)
     result = replace(result, n_parameters=result.n_parameters + len(names))
     return extended(result, result.model.replace(exposure=effect), [_EXPOSED, *describe_effect(effect)])
