@@ -95,7 +95,7 @@ def test_a_bend_weighs_less_as_units_show_more_of_the_way():
     fleet = simulated(1, readings=17)
     worn = np.sort(fleet.to_arrays()[1][:, -1])
     far, near, shown = (
-        weight_of(jaxrul.fit(fleet, "auto", threshold=limit), "bending")
+        weight_of(jaxrul.fit(fleet, "auto", threshold=limit), "accelerating")
         for limit in (4 * worn[-1], 1.15 * worn[-1], worn[-3])
     )
     assert far > 0.15 > near > 0.02 > shown
@@ -104,7 +104,7 @@ def test_a_bend_weighs_less_as_units_show_more_of_the_way():
 def test_wear_that_slows_may_go_on_at_its_present_pace():
     times, values, _, _ = paths(0, readings=25, diffusion=0.02, noise=0.02, trend=np.sqrt)
     fit = jaxrul.fit(fleet_of(times, values), "auto", threshold=12.0)
-    assert weight_of(fit, "steady") == pytest.approx((1 - weight_of(fit, "bending")) / 2)
+    assert weight_of(fit, "tangent") == pytest.approx((1 - weight_of(fit, "accelerating")) / 2)
     (steady,) = (one for one in fit.model.members if isinstance(one.trend, jaxrul.Curve))
     power = next(one.trend for one in fit.model.members if one.drift == steady.drift)
     oldest, exponent = times.max(), power.exponent
@@ -127,7 +127,7 @@ def test_the_survivors_of_a_young_fleet_may_be_slower_than_its_fit():
     fleet = simulated(1, readings=17)
     worn = np.sort(fleet.to_arrays()[1].max(axis=1))
     none, three = (jaxrul.fit(fleet, "auto", threshold=limit) for limit in (1.1 * worn[-1], worn[-3]))
-    assert weight_of(none, "slow") == 0 and weight_of(three, "slow") == pytest.approx(3 / 12)
+    assert weight_of(none, "half rate") == 0 and weight_of(three, "half rate") == pytest.approx(3 / 12)
 
 
 @double_precision()

@@ -61,7 +61,7 @@ def _as_seen(member: Member) -> Wiener:
 
 def with_wide(members: list[Member], best: Member, weight: float, held: Split) -> list[Member]:
     model = _as_seen(best) if held.extrapolates and "noise" in best.kind.option.free else best.model
-    return _mixed_in(members, best.variant("wide", widened(model), weight)._replace(shape=best.shape))
+    return _mixed_in(members, best.variant("wider", widened(model), weight)._replace(shape=best.shape))
 
 
 def with_changes_of_rate(members: list[Member], line: FittedKind, held: Split) -> list[Member]:
@@ -76,7 +76,7 @@ def with_changes_of_rate(members: list[Member], line: FittedKind, held: Split) -
         return members
     if not held.lone:
         # The quick units fail first and weigh on the fit, so those that are left may be of a slower sort.
-        slow = ranked[0].variant("slow", slowed(ranked[0].model), held.crossed / len(held.sample))
+        slow = ranked[0].variant("half rate", slowed(ranked[0].model), held.crossed / len(held.sample))
         members = _mixed_in(members, slow)
     # The less worn the units, the better a bend could hide.
     steady = held.length * sum(one.weight for one in ranked if is_line(one.kind))
@@ -84,10 +84,10 @@ def with_changes_of_rate(members: list[Member], line: FittedKind, held: Split) -
         held.unseen / SETTINGS.unseen_for_full_bend, 1
     )
     base = (keeping_up or [straight])[0]
-    bending = base.variant("bending", bent(_as_seen(base), held.sample, held.sign), hidden)
+    bending = base.variant("accelerating", bent(_as_seen(base), held.sample, held.sign), hidden)
     if held.lone:  # As far as its wear is straight, doubt widens the life both ways, and keeps its median.
         members = _mixed_in(
-            members, straight.variant("slow", slowed(line.model), steady * hidden / (1 - hidden))
+            members, straight.variant("half rate", slowed(line.model), steady * hidden / (1 - hidden))
         )
     return _mixed_in(members, bending)
 
@@ -123,7 +123,7 @@ def _after_slowing(slowing: list[Member], straight: Member, held: Split) -> list
     members = [one._replace(weight=one.weight / 2) for one in slowing if one.kind.option.in_family]
     if members:
         steady = steadied(members[0].model, held.sample.times)
-        members.append(members[0].variant("steady", steady, sum(one.weight for one in members)))
+        members.append(members[0].variant("tangent", steady, sum(one.weight for one in members)))
     members += [one for one in slowing if not one.kind.option.in_family]  # These are steady already.
     if not held.lone:
         return members
@@ -165,5 +165,5 @@ def with_precedents(members: list[Member], base: FittedKind, held: Split, large:
     if weight < least or (large and errors[-1] > SETTINGS.regression_score * errors[0]):
         return members
     return _mixed_in(
-        members, Member("analogue", "analogue", learnt.model, weight, base, validation.crps(own))
+        members, Member("regression", "regression", learnt.model, weight, base, validation.crps(own))
     )

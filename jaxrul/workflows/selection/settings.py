@@ -5,7 +5,7 @@ import dataclasses
 
 @dataclasses.dataclass(frozen=True)
 class SelectionSettings:
-    """A fleet is young while most of its units have yet to fail, and seasoned after that."""
+    """A fleet is young while most of its units have yet to fail."""
 
     # Units that are unlike their fleet.
     unlike_sizes: float = 2.0
@@ -40,7 +40,7 @@ class SelectionSettings:
     margin_score: float = 0.95
     """A margin moves failure from the level to the readings, so it must lower the CRPS to this share."""
     evidence: float = 4.0
-    """The AIC by which wear must beat no wear, and a curve its line. Few do by chance."""
+    """The AIC by which wear must beat no wear, and a lone unit's curve its line. Few do by chance."""
 
     # Weights.
     most_candidates: int = 3
