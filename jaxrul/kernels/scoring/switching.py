@@ -117,8 +117,12 @@ def _rescaled(hypothesis: Hypothesis, score: Array) -> Hypothesis:
     """Update the unit's own scale. Successive differences keep a run toward failure out of it."""
     square = (score - hypothesis.innovation) ** 2 / SETTINGS.difference_variance
     square = jnp.minimum(square, SETTINGS.scale_clip * jnp.maximum(hypothesis.scale, 1.0))
+    scale = SETTINGS.scale_memory * hypothesis.scale + (1 - SETTINGS.scale_memory) * square
+    # A spread is a multiple of the unit's variance. What is known of its drift does not change with that.
+    ratio = (laws.quietness(hypothesis.scale) / laws.quietness(scale))[..., None, None, None]
     return hypothesis._replace(
-        scale=SETTINGS.scale_memory * hypothesis.scale + (1 - SETTINGS.scale_memory) * square,
+        members=tuple(one.replace(drift_spread=one.drift_spread * ratio) for one in hypothesis.members),
+        scale=scale,
         innovation=jnp.maximum(score, 0.0),
         volatility=SETTINGS.change_memory * hypothesis.volatility,
     )
