@@ -124,6 +124,11 @@ def history(seed, features):
             for name in ("time", "born", "failed")
             if name in rows
         )
+    if "load" in features and seed % 2:
+        log.select("unit", "time", load=pl.int_range(pl.len())).unique(["unit", "time"]).write_csv(
+            "loads.csv"
+        )
+        flags += ["--schedule", "loads.csv"]
     if "events" in features:
         log.write_csv("events.csv")
         flags += ["--events", "events.csv"]

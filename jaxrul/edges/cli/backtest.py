@@ -52,7 +52,7 @@ def backtest(
     from ..files.writing import check_table_path, refuse_overwrite, write_table
 
     check_table_path(out)
-    refuse_overwrite(out, source.paths)
+    refuse_overwrite(out, source.inputs)
     settings = fitting.arguments(source) | ({"fractions": fraction} if fraction else {})
     if measure:
         refuse_with_measures(source, threshold=threshold)

@@ -18,7 +18,7 @@ _HEADINGS = {
     "The columns": "--unit --time --value --installed --wide --where --missing",
     "What counts as failure": "--threshold-column --failed --events --failure --measure --system --sensors",
     "The model": "--model --kind --direction --anomalies --season",
-    "Loads, conditions and groups": "--covariate --law --condition --at --group",
+    "Loads, conditions and groups": "--covariate --law --condition --at --schedule --exposure --group",
     "Daily use": "--state --restart",
     "The readings": "--repeats --floor --ceiling --time-unit --time-zone",
     "How the file is written": "--sheet --header-row --separator --decimal --encoding --date-order --epoch",

@@ -23,6 +23,7 @@ def demand(
     ] = None,
     as_of: AsOf = None,
     at: options.At = None,
+    schedule: options.Schedule = None,
     cost_ratio: Annotated[
         float | None,
         typer.Option(metavar="R", help="Count planned replacements too, if a failure costs R of them."),
@@ -40,13 +41,19 @@ def demand(
     from ..files.writing import check_table_path, refuse_overwrite, write_table
     from .job import DemandJob
 
+    stress, fitting = options.scheduled(schedule, fitting, model)
     question = Question(
-        failure, horizon=options.horizons(horizon), as_of=as_of, at=options.planned(at), cost_ratio=cost_ratio
+        failure,
+        horizon=options.horizons(horizon),
+        as_of=as_of,
+        at=options.planned(at),
+        cost_ratio=cost_ratio,
+        schedule=stress,
     )
     check_demand(question, threshold)
     check_table_path(out)
     check_state_flags(source, model, state, restart)
-    refuse_overwrite(out, [*source.paths, model, state])
+    refuse_overwrite(out, [*source.inputs, model, state, schedule])
 
     fleet: Any = None
     read = None

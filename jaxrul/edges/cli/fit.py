@@ -41,6 +41,10 @@ def fit(
     ] = None,
     threshold: options.Threshold = None,
     measure: Measures = None,
+    exposure: Annotated[
+        bool,
+        typer.Option("--exposure", help="Let covariates set the pace of the clock, as --schedule needs."),
+    ] = False,
     free: Annotated[
         list[str] | None,
         _advanced(metavar="NAME", help="Also estimate drift_cov, noise, dof or box_cox. Repeatable."),
@@ -60,11 +64,12 @@ def fit(
     from ..files.models import save
     from ..files.writing import refuse_overwrite
 
-    refuse_overwrite(out, source.paths)
+    refuse_overwrite(out, source.inputs)
     settings = {
         "free": [name.replace("-", "_") for name in free or ()],
         "fixed": _fixed_values(fix or []),
         "start": start,
+        "exposure": exposure,
         **fitting.arguments(source),
         "l1": _penalty("--l1", l1),
         "l2": _penalty("--l2", l2),

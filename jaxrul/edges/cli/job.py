@@ -1,13 +1,14 @@
 """What a command does with a fleet, or with one batch of it. It imports JAX, so it is loaded late."""
 
+import functools
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 from ...kernels.failure import Direction
 from ...workflows.batching.backend import double_precision
 from ...workflows.data.fleet import Fleet
-from ...workflows.data.large import LargeFleet, Outcome
+from ...workflows.data.large import LargeFleet, Outcome, Outcomes
 from ...workflows.data.limits import thresholds_before_fit
 from ...workflows.decisions.demand import Demand, demand_of
 from ...workflows.decisions.spares import failure_counts
@@ -18,6 +19,7 @@ from ...workflows.scoring.advancing import FleetState, advance
 from ...workflows.scoring.measures import measures_table
 from ...workflows.scoring.predict import answer, known_of
 from ...workflows.scoring.questions import Question, model_direction
+from ...workflows.scoring.schedules import check_units, shared_schedule
 from ...workflows.scoring.table import Answer
 from ...workflows.tables.batches import Spool
 from ...workflows.tables.rows import Rows
@@ -61,10 +63,25 @@ class Job(NamedTuple):
         with double_precision():
             return self._replace(direction=model_direction(self.model, sample, levels))
 
+    def for_batches(self, files: LargeFleet) -> Self:
+        """The job as each batch of a large fleet has it."""
+        question = self.question._replace(progress=silent, schedule=shared_schedule(self.question.schedule))
+        return type(self)(*self.settled(files)._replace(question=question))
+
+    def map(self, files: LargeFleet, work: Callable[[Fleet], Outcome], spool: Spool) -> Outcomes:
+        """Apply `work` to each batch."""
+        schedule = self.question.schedule
+        check = (
+            None
+            if schedule is None
+            else functools.partial(check_units, schedule, decided=files.layout.decided)
+        )
+        return files.map(work, spool, self.question.progress, self.model.time_unit, check)
+
     def score_batch(self, fleet: Fleet) -> Outcome:
         """`score` for a part of a large fleet, with the reader's notes too."""
         fleet = fleet.in_time_unit(self.model.time_unit)
-        table, notes = self._replace(question=self.question._replace(progress=silent)).score(fleet)
+        table, notes = self.score(fleet)
         return Outcome(table, (*fleet.notes, *notes), fleet.time_unit)
 
     def go_on(
@@ -129,7 +146,7 @@ class DemandJob(Job):
 
     def in_batches(self, files: LargeFleet) -> tuple[Answer, str | None]:
         """`score` for a large fleet, and the time unit. Each batch's futures travel as a note, and add up."""
-        job = DemandJob(*self.settled(files)._replace(question=self.question._replace(progress=silent)))
+        job = self.for_batches(files)
         today = files.sample().latest
 
         def work(fleet: Fleet) -> Outcome:
@@ -139,6 +156,6 @@ class DemandJob(Job):
             return Outcome(labels, (Note("", count=found), *fleet.notes, *notes), fleet.time_unit)
 
         with Spool() as spool:
-            _, notes, time_unit = files.map(work, spool, self.question.progress, self.model.time_unit)
+            _, notes, time_unit = self.map(files, work, spool)
         found = next(note.values["count"] for note in notes if isinstance(note, Note) and not note)
         return Answer(found.table(), [note for note in notes if note]), time_unit

@@ -36,7 +36,7 @@ def life(
     from ..files.writing import check_table_path, refuse_overwrite, write_table
 
     check_table_path(out)
-    refuse_overwrite(out, [*source.paths, model])
+    refuse_overwrite(out, [*source.inputs, model])
     asked: dict[str, Any] = {
         "at": options.planned(at),
         "confidence": confidence,

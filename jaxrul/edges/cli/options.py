@@ -1,7 +1,7 @@
 """Options that several commands share, and the fit that they ask for."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
@@ -37,6 +37,10 @@ Threshold = Annotated[
 At = Annotated[
     list[str] | None,
     typer.Option("--at", metavar="COLUMN=VALUE", help="The stress or condition from now on. Repeatable."),
+]
+Schedule = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", help="A table of time, covariates and any unit: the stress from then on."),
 ]
 Quantiles = Annotated[
     str | None,
@@ -112,6 +116,28 @@ class Fitting:
             "season": self.season,
             **stresses(source, self.covariate, self.law, at),
         }
+
+
+class _Scheduled(Fitting):
+    """A fit for a schedule, which needs a clock of exposure."""
+
+    def arguments(self, source: Source, at: list[str] | None = None) -> dict[str, Any]:
+        return super().arguments(source, at) | {"exposure": True}
+
+
+def scheduled(schedule: Path | None, fitting: Fitting, model: Path | None) -> tuple[Any, Fitting]:
+    """The table of --schedule, and the flags of a fit that has its covariates unless there is a model."""
+    if schedule is None:
+        return None, fitting
+    from ...workflows.scoring.schedules import stress_columns
+    from ...workflows.tables.timetables import Timetable
+    from ..files.reading import small_table
+
+    table = small_table(schedule)
+    if model is not None:
+        return table, fitting
+    names = fitting.covariate or list(stress_columns(Timetable(table, "schedule", {})))
+    return table, _Scheduled(**vars(replace(fitting, covariate=names)))
 
 
 def pairs(flag: str, settings: list[str] | None, example: str) -> dict[str, Any]:

@@ -47,7 +47,7 @@ def check_state_flags(
         )
     if restart and state is None:
         raise InputError("--restart needs --state.")
-    refuse_overwrite(state, [*source.paths, model])
+    refuse_overwrite(state, [*source.inputs, model])
 
 
 @reads_data
@@ -61,6 +61,7 @@ def predict(
     as_of: AsOf = None,
     history: History = False,
     at: options.At = None,
+    schedule: options.Schedule = None,
     quantiles: options.Quantiles = None,
     cost_ratio: options.CostRatio = None,
     out: options.TableFile = None,
@@ -80,17 +81,19 @@ def predict(
     check_state_flags(source, model, state, restart)
     if history and state is not None:
         raise InputError("A state keeps no past forecasts, so --history needs the whole file and no --state.")
+    stress, fitting = options.scheduled(schedule, fitting, model)
     question = Question(
         failure,
         horizon=options.horizons(horizon),
         as_of=as_of,
         at=options.planned(at),
         cost_ratio=cost_ratio,
+        schedule=stress,
         **options.quantiles(quantiles),
     )
     question.check(threshold)
     check_table_path(out)
-    refuse_overwrite(out, [*source.paths, model, state])
+    refuse_overwrite(out, [*source.inputs, model, state, schedule])
 
     if history and model is None:
         from ...workflows.selection.history import refitted_history
@@ -123,9 +126,7 @@ def predict(
                 question._replace(progress=report),
             )
             if isinstance(fleet, LargeFleet):
-                parts, notes, time_unit = fleet.map(
-                    job.settled(fleet).score_batch, spool, report, fitted.time_unit
-                )
+                parts, notes, time_unit = job.map(fleet, job.for_batches(fleet).score_batch, spool)
             elif state is not None and read is not None:
                 (table, notes), time_unit = job.go_on(state, read, restart or [], job.score)
                 parts = [lambda: table]

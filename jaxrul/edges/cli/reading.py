@@ -39,6 +39,11 @@ class Source:
         """The column of thresholds, if one was named."""
         return self.options.get("threshold")
 
+    @property
+    def inputs(self) -> list[Path | None]:
+        """The files that no output may replace."""
+        return [*self.paths, self.options.get("events")]
+
     def read(self, **overrides: Any) -> "Fleet":
         """The fleet. `overrides` are arguments of `read_fleet`, and win over the flags."""
         return self.open(**overrides).whole()

@@ -31,6 +31,7 @@ def report(
     ] = None,
     as_of: AsOf = None,
     at: options.At = None,
+    schedule: options.Schedule = None,
     quantiles: options.Quantiles = None,
     cost_ratio: options.CostRatio = None,
     model: ModelFile = None,
@@ -58,11 +59,12 @@ def report(
     from ..html.page import report as write
     from .job import Job
 
-    refuse_overwrite(out, [*source.paths, model, state])
+    refuse_overwrite(out, [*source.inputs, model, state, schedule])
     check_request(out, failure, horizon)
     check_state_flags(source, model, state, restart)
     if measure:
         refuse_with_measures(source, threshold=threshold, cost_ratio=cost_ratio)
+    stress, fitting = options.scheduled(schedule, fitting, model)
     limits: Any = threshold
     fleet: Any = None
     result = None
@@ -86,6 +88,7 @@ def report(
             horizon=horizon,
             as_of=as_of,
             at=options.planned(at),
+            schedule=stress,
             cost_ratio=cost_ratio,
             **options.quantiles(quantiles),
             anomalies=fitting.anomalies,

@@ -109,7 +109,7 @@ def _orders(findings: Findings) -> dict[str, _Order]:
     orders["fleet"] = _Order(partial(plots.paths, fleet, limits, model, units=[], anomalies=anomalies))
     urgent = pl.concat([findings.running, findings.past]).drop_nulls("last_read")
     urgent = urgent.filter(fleet.lengths[urgent["position"].to_numpy()] > 0).head(_FANS)
-    if urgent.is_empty():
+    if urgent.is_empty() or findings.question.schedule is not None:  # These plots keep each unit's stress.
         return orders
     for rank, row in enumerate(urgent.iter_rows(named=True)):
         size = _THIRD if urgent.height == _FANS else _HALF

@@ -35,6 +35,7 @@ from ...workflows.scoring.stresses import with_plan
 from ...workflows.scoring.table import ready_to_score
 from ...workflows.selection.fit import fit
 from ..display import chance, number
+from ..files.reading import small_table
 from ..files.writing import atomic_path, check_writable
 from ..plots.curves import Subject, check_horizon, moment, subject
 from . import units, wording
@@ -69,6 +70,7 @@ def report(
     horizon: float | None = None,
     as_of: Any = None,
     at: Mapping[str, float] | None = None,
+    schedule: Any = None,
     cost_ratio: float | None = None,
     quantiles: Sequence[float] = (0.1, 0.5, 0.9),
     anomalies: bool = True,
@@ -88,7 +90,7 @@ def report(
     Args:
         fleet: The readings; or a state from `advance`, which leaves out what needs whole histories. For
             several measures, give mappings here and as the threshold and any model.
-        threshold, at, cost_ratio: As for `predict`.
+        threshold, at, schedule, cost_ratio: As for `predict`.
         out: The HTML file, which is replaced if it exists.
         model: A model, or better its fit, which says why it was chosen. By default the fleet is fitted.
         kind: The kind to fit and to backtest. By default "auto", or with a `Wiener`, that model's own form.
@@ -111,11 +113,20 @@ def report(
     check_direction(direction)
     check_request(out, failure, horizon)
     reading: dict[str, Any] = {"direction": direction, "anomalies": anomalies}
+    schedule = small_table(schedule)
     causes = None
     if isinstance(fleet, Mapping):
         fitting = reading | {"kind": kind, "season": season}
         causes, model, fleet, threshold = measure_causes(
-            model, fleet, threshold, fitting, failure=failure, as_of=as_of, at=at, anomalies=anomalies
+            model,
+            fleet,
+            threshold,
+            fitting,
+            failure=failure,
+            as_of=as_of,
+            at=at,
+            schedule=schedule,
+            anomalies=anomalies,
         )
     state = fleet if isinstance(fleet, FleetState) else None
     if state is not None and model is None:
@@ -139,10 +150,12 @@ def report(
     check_model(model, with_group_rates(model, fleet)[0])
     known, as_of = moment(fleet.in_time_unit(model.time_unit), as_of)
     if "system" in known.labels:
-        asked = {"failure": failure, "as_of": as_of, "at": at}
+        asked = {"failure": failure, "as_of": as_of, "at": at, "schedule": schedule}
         causes = Causes.of(predict(model, known if state is None else state, threshold, **asked, **reading))
         known = as_parts(known)
-    question = Question(failure, horizon=horizon, as_of=as_of, cost_ratio=cost_ratio, progress=progress)
+    question = Question(
+        failure, horizon=horizon, as_of=as_of, cost_ratio=cost_ratio, progress=progress, schedule=schedule
+    )
     tested = backtest if isinstance(backtest, Backtest) else _SKIPPED
     if state is None:
         plain, wear, limit, planned = as_wear(model, known, threshold, at)

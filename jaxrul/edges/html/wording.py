@@ -92,7 +92,8 @@ def _stress(findings: Findings) -> str:
     parts = [
         f"{name} at {planned[name]:g}" if name in planned else f"each unit's last {name}" for name in names
     ]
-    return f"Lives assume {' and '.join(parts)}." if parts else ""
+    then = ", until the schedule changes it" * (findings.question.schedule is not None)
+    return f"Lives assume {' and '.join(parts)}{then}." if parts else ""
 
 
 def scope(findings: Findings, time_unit: str | None) -> dict[str, str]:

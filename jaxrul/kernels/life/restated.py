@@ -7,23 +7,34 @@ from jaxtyping import Array
 
 from ..arrays import checkpointed_cond, guarded_log, kernel, log_add, log_subtract
 from .base import Life
+from .pace import Pace
 
 _SURELY_FAILED = 0.999
 
 
 class RestatedLife(Life):
-    """max(L − wait, 0) / acceleration, for the whole life L given that it is not in the mass `excluded`."""
+    """max(L − wait, 0) / acceleration, for the whole life L given that it is not in the mass `excluded`.
+
+    With a `pace`, it is the time by which that has added up to L − wait.
+    """
 
     whole: Life
     wait: Array
     acceleration: Array
+    pace: Pace | None
     excluded: Array
     passed: Array  # The mass of the whole life's density before `wait`.
     p_failed: Array
     p_never: Array
 
     def _own_time(self, time: Array) -> Array:
-        return self.wait + self.acceleration * time
+        return self.wait + (self.acceleration * time if self.pace is None else self.pace.exposure(jnp, time))
+
+    def _time_for(self, exposure: Array) -> Array:
+        return exposure / self.acceleration if self.pace is None else self.pace.time(jnp, exposure)
+
+    def _slope(self, time: Array) -> Array:
+        return (self.acceleration if self.pace is None else self.pace.at(jnp, time)) / (1 - self.excluded)
 
     def _tails(self, time: Array) -> tuple[Array, Array]:
         before, after = self.whole._tails(self._own_time(time))
@@ -42,22 +53,20 @@ class RestatedLife(Life):
         )
 
     def _density(self, time: Array) -> Array:
-        return self.whole._density(self._own_time(time)) * self.acceleration / (1 - self.excluded)
+        return self.whole._density(self._own_time(time)) * self._slope(time)
 
     def _log_density(self, time: Array) -> Array:
-        return self.whole._log_density(self._own_time(time)) + jnp.log(
-            self.acceleration / (1 - self.excluded)
-        )
+        return self.whole._log_density(self._own_time(time)) + jnp.log(self._slope(time))
 
     def _solve(self, below: Array, above: Array) -> Array:
         kept = 1 - self.excluded
         time = self.whole._solve(jnp.where(below > 0, below * kept + self.passed, below), above * kept)
-        return jnp.maximum(time - self.wait, 0.0) / self.acceleration
+        return self._time_for(jnp.maximum(time - self.wait, 0.0))
 
     def _typical(self) -> tuple[Array, Array]:
         centre, width = self.whole._typical()
         left = jnp.maximum(centre - self.wait, centre * width)
-        return left / self.acceleration, jnp.minimum(width * centre / left, 1.0)
+        return self._time_for(left), jnp.minimum(width * centre / left, 1.0)
 
     def _has_moment(self, order: int) -> Array:
         return self.whole._has_moment(order)
@@ -81,6 +90,7 @@ def restated_life(whole: Life, wait: Array, acceleration: Array, running: Any) -
         whole=whole,
         wait=wait,
         acceleration=acceleration,
+        pace=None,
         excluded=excluded,
         passed=passed,
         p_failed=failed,

@@ -1,5 +1,6 @@
 """From a state to each unit's life and scores: the half of `Scorer` that follows the filter."""
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -86,6 +87,8 @@ class Forecaster(NamedTuple):
         running = limits.spread is not None
         found = forecast(self.grouping, outlooks, xp.concatenate(shares), self.route, running)
         present = found.present
+        if present.pace is not None:
+            found = found._replace(life=dataclasses.replace(found.life, pace=present.pace))
         if len(modes) > 1:
             present = present._replace(threshold=limits.level.astype(present.threshold.dtype))
         if self.condition is not None:

@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from ..arrays import cast, guarded_divide, kernel
 from ..failure import FailureRule
+from ..life.pace import Pace
 from ..life.sudden import HazardPath
 from ..processes.effects import LogLinear
 from ..processes.hazard import Hazard
@@ -39,7 +40,8 @@ class Present(NamedTuple):
     rate: Array
     threshold: Array
     wait: Array  # The exposure since its last reading.
-    acceleration: Array  # The exposure for each unit of time from now on.
+    acceleration: Array  # The exposure for each unit of time from now on,
+    pace: Pace | None  # or its steps under a schedule.
 
 
 class Outlook(NamedTuple):
@@ -147,6 +149,11 @@ def look_ahead(
     )
     now = jnp.where(jnp.isnan(question.now), clock.time, question.now)
     wait = jnp.nan_to_num(acceleration * (now - clock.time))
+    pace = None
+    if clock.pace is not None:
+        wait = jnp.nan_to_num(clock.pace.since(jnp, clock.time).exposure(jnp, now - clock.time))
+        pace = clock.pace.since(jnp, now)
+        acceleration = pace.at(jnp, jnp.zeros_like(now))
     usable = ~(now < clock.time) & jnp.isfinite(
         clock.exposure + acceleration + sum(clock.covariates.values())
     )
@@ -173,7 +180,7 @@ def look_ahead(
     each = eqx.filter_vmap(components, in_axes=(eqx.if_array(0), 1))
     level, rate = _level_and_rate(ensemble, states, wait)
     age = select(jnp.isnan(clock.time), clock.time, now - branch.events.birth)
-    present = Present(age, level, rate * acceleration, limits.level, wait, acceleration)
+    present = Present(age, level, rate * acceleration, limits.level, wait, acceleration, pace)
     sudden = None
     if hazard is not None:
         # It starts now, since a sudden failure before then would have been recorded.

@@ -18,6 +18,7 @@ from .forecast import Route
 from .forecaster import Forecaster, scores_of
 from .limits import Limits
 from .members import grouped
+from .schedule import scheduled
 from .scores import Scores
 from .stacking import namespace
 from .state import (
@@ -50,6 +51,8 @@ class Scorer(eqx.Module):
         horizon: A time, or several, within which to give the probability of failure.
         method: For curved trends, "accurate" or the papers' "tangent".
         at: The value of each covariate or condition from the last reading on. By default, each unit's last.
+        schedule: For a model with exposure, "time" and covariates, each of shape (step,) or (unit, step): the
+            stress from each time on. Times are in order. Before the first, and for NaN, it is as `at` says.
         cost_ratio: What a failure costs in planned replacements, for the cheapest time to replace.
         anomalies: False takes every reading for wear. `AnomalyRates` replace the usual prior rates.
 
@@ -67,6 +70,7 @@ class Scorer(eqx.Module):
     _probabilities: Any
     _horizon: Any
     _planned: dict[str, Any]
+    _schedule: dict[str, Any]
     _cost_ratio: Any
     rates: AnomalyRates | None  # None where every reading is taken for wear.
     _sign: Any
@@ -83,6 +87,7 @@ class Scorer(eqx.Module):
         horizon: Numeric | None = None,
         method: Method = "accurate",
         at: Mapping[str, Any] | None = None,
+        schedule: Mapping[str, Any] | None = None,
         cost_ratio: Numeric | None = None,
         anomalies: bool | AnomalyRates = True,
     ) -> None:
@@ -91,6 +96,12 @@ class Scorer(eqx.Module):
         unknown = [name for name in at or {} if name not in columns_of(model)]
         if unknown:
             raise ValueError(f"the model does not depend on {unknown[0]!r}, so it has no life at another")
+        scheduled_names = {"time", *(() if model.exposure is None else model.exposure.names)}
+        if schedule and not {"time"} < set(schedule) <= scheduled_names:
+            raise ValueError(
+                'a schedule has "time", and covariates that set the pace of the model\'s exposure'
+            )
+        self._schedule = {name: parameter(steps) for name, steps in (schedule or {}).items()}
         self.model = model
         self._sign = sign_of(model, direction)
         self.limits = limits_of(model, threshold, self._sign)
@@ -173,7 +184,7 @@ class Scorer(eqx.Module):
         Returns:
             A `Life` of shape (unit,), which is differentiable in the model and the readings.
         """
-        return self.forecaster().forecast(state, now, self._known_limits()).life
+        return self.forecaster().forecast(self._scheduled(state), now, self._known_limits()).life
 
     def scores(self, state: ScorerState, now: Numeric | None = None) -> Scores:
         """Score every unit, with no new reading.
@@ -184,7 +195,7 @@ class Scorer(eqx.Module):
         Returns:
             The `Scores`.
         """
-        return scores_of(self.forecaster(), state, now, self._known_limits())
+        return scores_of(self.forecaster(), self._scheduled(state), now, self._known_limits())
 
     # The parts of those, for callers that take a large fleet in chunks.
 
@@ -286,6 +297,11 @@ class Scorer(eqx.Module):
             cost_ratio=self._cost_ratio,
             route=self._route._replace(shared=shared, quick=quick),
         )
+
+    def _scheduled(self, state: ScorerState) -> ScorerState:
+        if not self._schedule or self.model.exposure is None:
+            return state
+        return scheduled(state, self.model.exposure, self._planned, self._schedule, relative=False)
 
     def _known_limits(self) -> Limits:
         if self.limits is None:

@@ -84,6 +84,7 @@ class Clock(NamedTuple):
     covariates: dict[str, Any]  # At the last reading.
     stress_time: Any  # Stress may be logged after the last reading: until this time,
     stress_exposure: Any  # which is this exposure.
+    pace: Any = None  # For a forecast under a schedule, the `Pace` of exposure to come.
 
 
 class Screen(NamedTuple):

@@ -107,6 +107,7 @@ class LargeFleet:
         spool: Spool,
         progress: Progress = silent,
         time_unit: str | None = None,
+        check: Callable[[pl.Series], None] | None = None,
     ) -> Outcomes:
         """Apply `work` to each batch of whole units, on every core.
 
@@ -117,17 +118,21 @@ class LargeFleet:
             spool: Holds the parts of the result.
             progress: Called with the task's name and the share done.
             time_unit: That of ages made from dates, if the user gave none. By default, the sample's.
+            check: Is given the labels of all the units, once they are known.
         """
         reader = self._reader()
         roles = reader.parser.roles
         if reader.times.kind != "numbers":
             reader.time_unit = reader.time_unit or time_unit or self.sample().time_unit
         unit = roles.columns.get("unit")
+        checks = [] if check is None else [check]
+        if self.layout.events is not None:
+            checks.append(reader.check_events)
         if not roles.values and (not unit or labels.is_grouped(roles.sample[unit])):
             with suppress(Scattered):
-                return _Pass(reader, progress, grouped=True).outcomes(work, spool, spool)
+                return _Pass(reader, progress, grouped=True).outcomes(work, spool, spool, checks)
         with Spool() as waiting:
-            return _Pass(reader, progress, grouped=False).outcomes(work, spool, waiting)
+            return _Pass(reader, progress, grouped=False).outcomes(work, spool, waiting, checks)
 
 
 class _Pass:
@@ -140,29 +145,36 @@ class _Pass:
         self.height = sum(table.height * max(len(parser.roles.values), 1) for table, parser in reader.files)
         self.notes: list[str] = []
 
-    def outcomes(self, work: Callable[[Fleet], Outcome], spool: Spool, waiting: Spool) -> Outcomes:
+    def outcomes(
+        self,
+        work: Callable[[Fleet], Outcome],
+        spool: Spool,
+        waiting: Spool,
+        checks: list[Callable[[pl.Series], None]],
+    ) -> Outcomes:
+        known = []
+
         def run(batch: Stored) -> tuple[int, Outcome]:
             fleet = self._fleet(batch)
+            known.append(fleet.units if checks else fleet.units.clear())
             return len(fleet.times), work(fleet)
 
         parts = []
         ends = []
-        known = []
         basis = None
         done = 0
         for count, outcome in map_in_order(run, self._batches(waiting)):
             parts.append(spool.store(outcome.table))
             units = outcome.table["unit"]
             ends += [units.head(1), units.tail(1)]
-            known += [] if self.reader.events is None else [units]
             self.notes += outcome.notes
             basis = outcome.basis
             done += count
             self.progress("Scoring", done / self.height)
         if not parts:
             raise self.reader.refusal()
-        if self.reader.events is not None:
-            self.reader.events.check_units(pl.concat(known))
+        for check in checks:
+            check(pl.concat(known))
         if (np.diff(labels.natural_order(pl.concat(ends))[1]) < 0).any():
             table = pl.concat([part() for part in parts])
             parts = [table[np.argsort(labels.natural_order(table["unit"])[1], kind="stable")].clone]

@@ -72,6 +72,7 @@ def demand(
     as_of: Any = None,
     at: Mapping[str, float] | None = None,
     events: Any = None,
+    schedule: Any = None,
     cost_ratio: float | None = None,
     failure: Failure = "first-passage",
     direction: Direction | None = None,
@@ -85,7 +86,8 @@ def demand(
     whole fleet, such as the shape of wear, is drawn once for each future. Only units in service count.
 
     Args:
-        model, fleet, threshold, at, events, failure, direction, anomalies, progress: As for `predict`.
+        model, fleet, threshold, at, events, schedule: As for `predict`.
+        failure, direction, anomalies, progress: Likewise.
         horizon: A time from now, or several.
         as_of: The date or age that is now. By default a dated fleet's latest, or each unit's last reading.
         cost_ratio: What a failure costs in planned replacements. Each part is then replaced when that is
@@ -103,7 +105,13 @@ def demand(
         [1, 7]
     """
     question = Question(
-        failure, horizon=horizon, as_of=as_of, at=at, cost_ratio=cost_ratio, progress=progress
+        failure,
+        horizon=horizon,
+        as_of=as_of,
+        at=at,
+        cost_ratio=cost_ratio,
+        progress=progress,
+        schedule=schedule,
     )
     check_demand(question, threshold, futures)
     with double_precision():

@@ -22,6 +22,7 @@ from .advancing import FleetState
 from .histories import sound_lives
 from .predict import known_of
 from .questions import Question
+from .schedules import check_units, shared_schedule
 from .snapshot import Snapshot
 from .stresses import checked_stress
 from .systems import PartFleet, first_table, refuse_systems
@@ -38,6 +39,7 @@ def predict_measures(
     as_of: Any = None,
     quantiles: Sequence[float] = (0.05, 0.5, 0.95),
     at: Mapping[str, float] | None = None,
+    schedule: Any = None,
     anomalies: bool = True,
     progress: Progress = silent,
 ) -> pl.DataFrame:
@@ -52,12 +54,21 @@ def predict_measures(
             states from `advance`.
         thresholds: By the same names, the limits, in any form that `predict` takes.
         failure, horizon, as_of, quantiles, at, anomalies, progress: As for `predict`.
+        schedule: A table, as for `predict`.
 
     Returns:
         The columns of `predict`, and then the likeliest `cause` of failure and its chance, `p_cause`. The
         `level` is that of the cause.
     """
-    question = Question(failure, quantiles=quantiles, horizon=horizon, as_of=as_of, at=at, progress=progress)
+    question = Question(
+        failure,
+        quantiles=quantiles,
+        horizon=horizon,
+        as_of=as_of,
+        at=at,
+        progress=progress,
+        schedule=schedule,
+    )
     table, notes = measures_table(models, fleets, thresholds, question, anomalies)
     warn(notes)
     return table
@@ -116,7 +127,7 @@ def _measures(
     @double_precision()
     def prepared(name: str) -> tuple[Snapshot, Limits]:
         question.check(thresholds[name])
-        own = question._replace(progress=silent)
+        own = question._replace(progress=silent, schedule=shared_schedule(question.schedule))
         known = known_of(models[name], fleets[name], thresholds[name], own, None, anomalies)
         refuse_systems(known.fleet, "A forecast of several measures")
         if known.fleet.failed is not None and known.fleet.removed is None:
@@ -134,6 +145,7 @@ def _measures(
     labels = [known.fleet.units.to_frame("unit") for known, _ in ready]
     shared = all(one.equals(labels[0]) for one in labels)
     units, owners = natural_order(pl.concat(labels[:1] if shared else labels, how="vertical_relaxed")["unit"])
+    check_units(question.schedule, units, ready[0][0].fleet.decided)
     each = np.split(
         np.tile(owners, len(labels) if shared else 1).astype(np.int64),
         np.cumsum([len(one) for one in labels])[:-1],

@@ -22,6 +22,7 @@ from ..threads import map_in_order, share_the_gpu
 from .groups import refuse_groups
 from .measurement import reader_options
 from .predict import predict
+from .schedules import shared_schedule
 
 _PILES = 256
 
@@ -171,6 +172,7 @@ class _Partitions:
         self.reader = reader
         self.table, self.parser = self.reader.files[0]
         self.model = model
+        options = options | {"schedule": shared_schedule(options.get("schedule"))}
         self.predict = lambda fleet: predict(model, fleet, threshold, **options)
         self.empty = self.predict(self._no_units(types, options.get("as_of")))
         _ = reader.events  # A wrong one is a mistake in the call, and not a unit's.

@@ -41,6 +41,7 @@ def predict(
     anomalies: bool | AnomalyRates = True,
     history: bool = False,
     events: Any = None,
+    schedule: Any = None,
     progress: Progress = silent,
 ) -> pl.DataFrame:
     """A row for each unit, in the fleet's order, with its level and the quantiles of its remaining life.
@@ -69,6 +70,7 @@ def predict(
             A renewed unit's earlier lives have rows too. With `as_of`, later readings have none.
         events: A file or a table of `unit`, `time` and `event`: "failed", "replaced", "removed" or
             "adjusted". They join any that the fleet was read with.
+        schedule: A file or a table of `time`, covariates and any `unit`: the stress from that time on.
         progress: Called with the task's name and the share done.
 
     Returns:
@@ -84,7 +86,7 @@ def predict(
         >>> table["unit"][2], round(table["rul_q50"][2])
         ('pump-03', 990)
     """
-    question = Question(failure, method, quantiles, horizon, as_of, at, cost_ratio, progress)
+    question = Question(failure, method, quantiles, horizon, as_of, at, cost_ratio, progress, schedule)
     fleet = with_more_events(fleet, events)
     table, notes = answer(model, fleet, threshold, question, direction, anomalies, history)
     warn(notes)

@@ -36,6 +36,7 @@ class Question(NamedTuple):
     at: Mapping[str, float] | None = None
     cost_ratio: float | None = None
     progress: Progress = silent
+    schedule: Any = None
 
     def check(self, threshold: Any) -> None:
         check_question(self.failure, self.method, self.quantiles, self.horizon, threshold, self.cost_ratio)

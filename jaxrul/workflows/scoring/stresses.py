@@ -82,11 +82,14 @@ def exposure_ages(model: Process, state: ScorerState, times: Floats, planned: Ma
     The state has one hypothesis, and `times` has units on its last axis.
     """
     clock = state.clock
+    age = clock.exposure - state.hypotheses.birth_exposure[:, 0]
+    if clock.pace is not None:
+        return age + clock.pace.since(np, clock.time).exposure(np, times - clock.time)
     pace = 1.0
     if (effect := model.exposure) is not None:
         stress = np.broadcast_arrays(*({**clock.covariates, **planned}[name] for name in effect.names))
         pace = effect.factor(np, np.stack(stress, axis=-1))
-    return clock.exposure + pace * (times - clock.time) - state.hypotheses.birth_exposure[:, 0]
+    return age + pace * (times - clock.time)
 
 
 EFFECT_NOTE = "{coefficient}, for {name!r}, is {value:.4g}{error}."

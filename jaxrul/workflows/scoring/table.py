@@ -13,6 +13,7 @@ from ..arrays import Floats, Mask
 from ..notes import Caution
 from .notes import unit_notes
 from .questions import Question, check_thresholds, limits_under
+from .schedules import with_schedule
 from .snapshot import Snapshot
 from .stresses import with_plan
 
@@ -41,7 +42,7 @@ def ready_to_score(known: Snapshot, threshold: Any, question: Question) -> tuple
         units = replace(units, failed=failed)
     limits = limits_under(model, units, known.filtered.likeliest, threshold, known.direction)
     check_thresholds(model, limits)
-    return known._replace(fleet=units), limits
+    return with_schedule(known._replace(fleet=units), question.schedule), limits
 
 
 def table_of(

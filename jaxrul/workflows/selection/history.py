@@ -35,7 +35,8 @@ def predict_history(
         fleet: The readings.
         threshold: As for `predict`.
         fitting: Arguments of `fit`, such as `{"kind": "linear"}`.
-        question: Any of `predict`'s failure, method, quantiles, horizon, as_of, at, cost_ratio and progress.
+        question: Any of `predict`'s failure, method, quantiles, horizon, as_of, at, cost_ratio, progress
+            and a table for schedule.
 
     Returns:
         A row for every reading, with the columns of `predict`.

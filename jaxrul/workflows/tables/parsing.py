@@ -93,6 +93,11 @@ class Reader:
         events = read_events(table, self.times.kind, self.times.zone)
         return events._replace(of_others=bool(self.parser.layout.where))
 
+    def check_events(self, units: pl.Series) -> None:
+        """Raises if an event is of none of these units."""
+        if self.events is not None:
+            self.events.check_units(units)
+
     def blocks(self) -> Iterator[tuple[int, Block]]:
         """Each block, with the position of its file."""
         return ((file, block) for file, (table, _) in enumerate(self.files) for block in table.blocks())
