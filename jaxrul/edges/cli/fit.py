@@ -43,7 +43,7 @@ def fit(
     measure: Measures = None,
     exposure: Annotated[
         bool,
-        typer.Option("--exposure", help="Let covariates set the pace of the clock, as --schedule needs."),
+        typer.Option("--exposure", help="Let covariates set the speed of the clock, as --schedule needs."),
     ] = False,
     free: Annotated[
         list[str] | None,
