@@ -21,6 +21,14 @@ def test_stores_of_very_different_sizes_each_get_their_own_life():
     assert table["note"].count() == 0
 
 
+def test_one_huge_store_among_alike_ones_spoils_no_life():
+    times, wear, noise = wearing(7, units=6, readings=121)
+    sizes = np.array([300.0, 1, 1, 1, 1, 1])[:, None]
+    fleet = fleet_of(times, sizes * (25 - wear + noise))
+    table = jaxrul.predict(jaxrul.fit(fleet, threshold=0.0).model, fleet, 0.0)
+    assert_allclose(table["rul_q50"], (25 - wear[:, -1]) / wear[:, 1], rtol=0.1)
+
+
 def test_a_disk_that_has_never_changed_keeps_its_level():
     table = scored("idle_disks", 0)
     idle = table.filter(table["unit"].is_in(["/boot", "/opt"]))

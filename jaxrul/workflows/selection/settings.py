@@ -10,8 +10,8 @@ class SelectionSettings:
     # Units that are unlike their fleet.
     unlike_sizes: float = 2.0
     """Units that typically differ by this factor, in scatter and in rate, are each taken in their size."""
-    unseen_sizes: float = 10.0
-    """The model then allows for a unit so many times the largest."""
+    odd_size: float = 10.0
+    """So are all where any one differs by this factor. The model allows for one so many times the largest."""
     straying: float = 5.0
     """A unit that strays from the median path by this many times the median unit is left out of the fit."""
     rare_share: float = 0.05

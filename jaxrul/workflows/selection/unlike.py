@@ -62,10 +62,20 @@ def unit_sizes(fleet: Fleet) -> Floats | None:
     ways = np.ones(1) if long.thresholds is None else long.thresholds - ends(long, long.values)[0]
     # Units that have as far to go share more than a shape, unless their rates are very far apart.
     needed = SETTINGS.unlike_sizes ** (1 if _spread(ways) > SETTINGS.unlike_sizes else 2)
-    if min(_spread(_step_sizes(long)), _spread(_first_rates(long))) < needed:
+    steps = _step_sizes(long)
+    if min(_spread(steps), _spread(_first_rates(long))) < needed and not _has_odd_size(steps, np.abs(ways)):
         return None
     sizes = _step_sizes(fleet)
     return np.where(sizes > 0, sizes, np.median(sizes[sizes > 0]))
+
+
+def _has_odd_size(steps: Floats, ways: Floats) -> bool:
+    """Whether some unit's steps and its way to the threshold are both far from the median's, on one side."""
+    with np.errstate(all="ignore"):
+        ratios = np.broadcast_arrays(steps / np.median(steps), ways / np.median(ways))
+    low = np.min(ratios, axis=0)
+    high = np.max(ratios, axis=0)
+    return bool(np.any((low > SETTINGS.odd_size) | ((high < 1 / SETTINGS.odd_size) & (low > 0))))
 
 
 def _spread(numbers: Floats) -> float:
@@ -92,7 +102,7 @@ def of_any_size(model: Mixture, sizes: Floats) -> Mixture:
     A unit's rate is then its own: the prior says only that it is not far beyond the unit's scatter.
     """
     least = sizes.min()
-    dof = least / sizes.max() / SETTINGS.unseen_sizes
+    dof = least / sizes.max() / SETTINGS.odd_size
 
     def sized(member: Wiener) -> Wiener:
         return Wiener(
