@@ -3,6 +3,8 @@
 # What a fit learnt is a field of each member, and only a property of their mixture.
 # pyright: reportIncompatibleVariableOverride=false
 
+import dataclasses
+import math
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
@@ -13,16 +15,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from ..arrays import LOG_ZERO, guarded_log, kernel
+from ..arrays import LOG_ZERO, guarded_log, is_traced, kernel
 from ..failure import FailureRule, Method
 from ..future import FuturePath
 from ..life.base import Life
 from ..life.mixture import mixture_of
-from ..parameters import Numbers, Parameter
+from ..parameters import Numbers, Parameter, declared
 from ..readings import Readings
 from ..simulation.origin import choose, pick
 from ..state import MixtureState
-from .base import Process
+from .base import Process, sign_of
 
 
 def _learnt(name: str) -> Any:
@@ -33,6 +35,23 @@ def _learnt(name: str) -> Any:
         return next((part for part in parts if part is not None), None)
 
     return property(of_members, doc=f"The members' `{name}`, as `Wiener` describes it, or None.")
+
+
+def _own_axes(part: object) -> list[float]:
+    """For each leaf, how many of its last axes are its own. For one that cannot differ by unit, all."""
+    if not dataclasses.is_dataclass(part):
+        return [math.inf]
+    learnt = {field.name for field in dataclasses.fields(Process)} if isinstance(part, Process) else ()
+    axes = []
+    for field in dataclasses.fields(part):
+        value = None if field.metadata.get("static") else getattr(part, field.name)
+        if field.name in learnt or field.name in declared(part):
+            count = math.inf if field.name in learnt else declared(part)[field.name].axes
+            axes += [count] * len(jax.tree.leaves(value))
+        else:
+            for child in jax.tree.leaves(value, is_leaf=dataclasses.is_dataclass):
+                axes += _own_axes(child)
+    return axes
 
 
 class Mixture(Process):
@@ -73,6 +92,37 @@ class Mixture(Process):
     columns: ClassVar = _learnt("columns")
     hazard: ClassVar = _learnt("hazard")
     fit_size: ClassVar = _learnt("fit_size")
+
+    @staticmethod
+    def from_draws(model: Process) -> "Mixture":
+        """The posterior predictive model: a member of equal weight for each draw of the parameters.
+
+        Args:
+            model: A single model whose parameters have a leading axis of draws, or axes of chains and draws.
+                A parameter with no such axis is the same in all. A `Wiener`'s drift is then (draw, k), and
+                its `drift_cov` (draw, k, k).
+
+        Returns:
+            A `Mixture` for `predict`, `Scorer` and `save`, whose cost is linear in the number of draws.
+        """
+        if not isinstance(model, Process) or isinstance(model, Mixture) or not model.shape:
+            raise ValueError("from_draws takes a single model whose parameters have a leading axis of draws")
+        shape = model.shape
+        xp = jnp if is_traced(model) else np
+        if model.direction is None and xp is np:  # Or every call would ask each member for its own.
+            model = model.replace(direction="up" if np.mean(sign_of(model, None)) >= 0 else "down")
+        leaves, structure = jax.tree.flatten(model)
+        count = math.prod(shape)
+        columns = []
+        for leaf, axes in zip(leaves, _own_axes(model), strict=True):
+            if np.ndim(leaf) <= axes:
+                columns.append([leaf] * count)
+                continue
+            own = leaf.shape[leaf.ndim - int(axes) :]
+            rows = xp.broadcast_to(xp.asarray(leaf), shape + own).reshape(count, *own)
+            columns.append([xp.asarray(row, float if xp is np else None) for row in rows])
+        members = [jax.tree.unflatten(structure, draw) for draw in zip(*columns, strict=True)]
+        return Mixture(members, np.full(count, 1 / count))
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from ..arrays import kernel
 from ..failure import Method
@@ -26,7 +26,7 @@ from ..life.table import TableLife
 from ..trends import Linear
 from .members import SHARED_MEMBERS, Grouping
 from .outlook import Outlook, Present
-from .stacking import concatenate, form, map_needed, namespace, pick, stack
+from .stacking import concatenate, form, map_stacked, namespace, pick, stack
 
 _QUICK_ERROR = 7e-4  # The error in a life's CDF that one component's quick table may be estimated to bring.
 
@@ -113,12 +113,11 @@ def _alike_parts(grouping: Grouping, parts: tuple[Any, ...], weights: Any) -> li
 def _components(
     grouping: Grouping, parts: tuple[Any, ...], weights: Any, route: Route, band: bool, tables: bool
 ) -> list[tuple[_Component, Any]]:
-    """Each member's life under each hypothesis, with its weight. Those of no weight are not worked out."""
+    """Each member's life under each hypothesis, as `_alike_parts` has them. Any of no weight is skipped."""
     found = []
     for paths, shares in _alike_parts(grouping, parts, weights):
         needed = (shares > 0).any(axis=1)
-        lives = map_needed(lambda part: _component(part, route, band, tables), paths, needed)
-        found += [(life, shares[index]) for index, life in enumerate(lives)]
+        found.append((map_stacked(lambda part: _component(part, route, band, tables), paths, needed), shares))
     return found
 
 
@@ -129,17 +128,28 @@ def _placeholders(count: int, last_exit: bool) -> list[_Component]:
     knots = np.zeros((count, KNOTS + 1))
     line: Any = Passage(one, one, zero, zero, zero, zero, one, None)  # pyright: ignore[reportArgumentType]
     table = TableLife(one, knots, knots, knots, zero, zero)  # pyright: ignore[reportArgumentType, reportCallIssue]
-    return [_Component(life, zero, one, one) for life in (linear_life(line, last_exit), table)]
+    return [stack([_Component(life, zero, one, one)]) for life in (linear_life(line, last_exit), table)]
+
+
+def _swapped(tree: PyTree) -> PyTree:
+    """With units on the first axis, and components on the second."""
+    return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1) if eqx.is_array(leaf) else leaf, tree)
 
 
 def _side(components: list[tuple[_Component, Any]], width: int) -> tuple[Side, Any]:
     """The components in groups, each padded to a multiple of `width`; and which units they serve well."""
     alike: dict[Any, list[tuple[_Component, Any]]] = {}
     for component, weight in components:
-        alike.setdefault(form(component.life), []).append((component, weight))
+        alike.setdefault(form(component.life, 1), []).append((component, weight))
     ordered = sorted(alike.values(), key=lambda group: type(group[0][0].life).__name__)
-    groups = [stack(group + [(group[0][0], 0 * group[0][1])] * (-len(group) % width), 1) for group in ordered]
-    xp = namespace(groups)
+    xp = namespace(components)
+    groups = []
+    for group in ordered:
+        spare = -sum(len(weights) for _, weights in group) % width
+        if spare:
+            first, weights = pick(group[0], np.zeros(spare, int))
+            group.append((first, 0 * weights))
+        groups.append(_swapped(concatenate(group)))
     rest = [(one.error, one.distance, one.diffusion_var, weights) for one, weights in groups]
     errors, distances, diffusion_var, weights = (
         xp.concatenate(column, axis=1) for column in zip(*rest, strict=True)
@@ -188,11 +198,11 @@ def forecast(
         width = 1
         if route.shared and len(grouping.places[0]) % SHARED_MEMBERS == 0:
             width = SHARED_MEMBERS * len(outlooks)
-            present_forms = {form(component.life) for component, _ in components}
+            present_forms = {form(component.life, 1) for component, _ in components}
             missing = [
-                one for one in _placeholders(count, route.last_exit) if form(one.life) not in present_forms
+                one for one in _placeholders(count, route.last_exit) if form(one.life, 1) not in present_forms
             ]
-            components += [(one, np.zeros(count)) for one in missing]
+            components += [(one, np.zeros((1, count))) for one in missing]
         side, served = _side(components, width)
         sides.append(side)
         accurate = accurate & served

@@ -61,12 +61,18 @@ def pick(tree: PyTree, *index: Any) -> PyTree:
 
 
 def map_needed(function: Callable[[Any], Any], stacked: PyTree, needed: Any) -> list[Any]:
-    """`function` of each entry of the first axis. Where an entry is not `needed`, the last result repeats."""
+    """As `map_stacked`, with a result for each entry."""
+    results = map_stacked(function, stacked, needed)
+    return [pick(results, index) for index in range(len(needed))]
+
+
+def map_stacked(function: Callable[[Any], Any], stacked: PyTree, needed: Any) -> PyTree:
+    """`function` along the first axis. Where an entry is not `needed`, the last result repeats."""
     if namespace((stacked, needed)) is np or len(needed) == 1:
         results = [function(pick(stacked, 0))]
         for index in range(1, len(needed)):
             results.append(function(pick(stacked, index)) if needed[index] else results[-1])
-        return results
+        return stack(results)
 
     def arrays_of(index: Any) -> Any:
         return eqx.filter(function(pick(stacked, index)), eqx.is_array)
@@ -81,4 +87,4 @@ def map_needed(function: Callable[[Any], Any], stacked: PyTree, needed: Any) -> 
     shapes, rest = eqx.partition(result, lambda leaf: isinstance(leaf, jax.ShapeDtypeStruct))
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
     results = jax.lax.scan(visit, varying((blank, stacked))[0], jnp.arange(len(needed)))[1]
-    return [eqx.combine(pick(results, index), rest) for index in range(len(needed))]
+    return eqx.combine(results, rest)
