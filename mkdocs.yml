@@ -64,6 +64,7 @@ nav:
       - gpu.md
   - Do research:
       - simulation.md
+      - extending.md
       - papers.md
   - Explanation:
       - concepts.md

@@ -27,13 +27,17 @@ from .kernels.life.horizon import last_exit_convolution as last_exit_convolution
 from .kernels.life.remaining import exit_delay as exit_delay
 from .kernels.life.remaining import remaining_life as remaining_life
 from .kernels.life.replacement import replacement_wait as replacement_wait
+from .kernels.life.table import tabulated_life as tabulated_life
 from .kernels.online import online_em as online_em
+from .kernels.parameters import Parameter as Parameter
 from .kernels.processes import Gamma as Gamma
 from .kernels.processes import InverseGaussian as InverseGaussian
 from .kernels.processes import Mixture as Mixture
+from .kernels.processes import Process as Process
 from .kernels.processes import Wiener as Wiener
 from .kernels.processes.effects import LogLinear as LogLinear
 from .kernels.readings import Readings as Readings
+from .kernels.registry import register as register
 from .kernels.scoring.anomalies import AnomalyRates as AnomalyRates
 from .kernels.scoring.scorer import Scorer as Scorer
 from .kernels.scoring.scores import Scores as Scores

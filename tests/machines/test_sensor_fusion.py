@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 import pytest
 from numpy.testing import assert_allclose
+from polars.testing import assert_frame_equal
 
 import jaxrul
 from jaxrul import Fleet, InputError
@@ -49,6 +50,45 @@ def test_a_sensor_may_be_missing_or_faulty_for_a_while(fit):
         heat=pl.when(~gap).then("heat"), flow=pl.when(pl.col("cycle") == 17).then(-9999).otherwise("flow")
     )
     assert judged(fit.model, broken, truth)[0] < 1.2 * judged(fit.model, frame, truth)[0]
+
+
+@pytest.mark.parametrize(("name", "size", "last"), [("heat", 4, 22), ("flow", 4, 22), ("shake", -4, np.inf)])
+def test_a_sensor_that_is_off_is_named_and_left_out(fit, name, size, last):
+    frame = machines(2, failed=0, running=200)[0].filter(pl.col("cycle").max().over("unit") > 20)
+    clean = jaxrul.predict(fit.model, fleet(frame))
+    shift = size * machines(0)[0][name].std() * pl.col("cycle").is_between(13, last)
+    table = jaxrul.predict(fit.model, fleet(frame.with_columns(pl.col(name) + shift)))
+    assert clean["note"].is_not_null().mean() < 0.02
+    assert table["note"].fill_null("").str.starts_with(f"faulty sensor {name} left out").mean() > 0.98
+    gap = jaxrul.predict(fit.model, fleet(frame.with_columns(pl.when(shift == 0).then(name))))
+    lives = clean["time"] + clean["rul_q50"]
+    assert ((table["rul_q50"] - gap["rul_q50"]).abs() < 0.1 * lives).all()
+    assert ((table["rul_q50"] - clean["rul_q50"]).abs() / lives).mean() < 0.03
+
+
+def test_a_jump_that_all_the_sensors_agree_on_is_wear(fit):
+    frame = machines(2, failed=0, running=50)[0].filter(pl.col("cycle") < 20)
+    late = pl.col("cycle") > 12
+    worn = frame.with_columns(
+        pl.col("heat") + 2.4 * late, pl.col("flow") - 1.6 * late, pl.col("shake") + 1.2 * late
+    )
+    before, after = (jaxrul.predict(fit.model, fleet(one)) for one in (frame, worn))
+    assert after["note"].is_null().all() and (after["rul_q50"] < 0.7 * before["rul_q50"]).all()
+
+
+def test_a_fault_does_not_depend_on_the_batches(fit, tmp_path):
+    frame = machines(3, failed=0, running=4, life=150)[0]
+    frame = frame.with_columns(pl.col("heat") + 4 * pl.col("cycle").is_between(6, 15) * (pl.col("unit") < 2))
+    whole = jaxrul.predict(fit.model, fleet(frame))
+    assert whole["note"].is_not_null().to_list() == [True, True, False, False]
+    state = None
+    for cycles in ((1, 9), (10, 42), (43, 200)):  # The second settles part of the fault.
+        state = jaxrul.advance(fit.model, fleet(frame.filter(pl.col("cycle").is_between(*cycles))), state)
+        jaxrul.save_state(state, tmp_path / "state.parquet")
+        state = jaxrul.load_state(tmp_path / "state.parquet", fit.model)
+    assert_frame_equal(jaxrul.predict(fit.model, state), whole)
+    notes = jaxrul.predict(fit.model, fleet(frame), history=True).filter(unit=0)["note"]
+    assert notes[:5].is_null().all() and notes[-1] == whole["note"][0]
 
 
 def test_six_operating_points_do_as_well_as_one(fit):

@@ -1,11 +1,13 @@
 """The `jaxrul` command. Command modules import JAX and Polars only when they run."""
 
 import gc
+import importlib
 import os
 import signal
 import sys
 import threading
 import warnings
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -40,8 +42,25 @@ def _about(
     version: Annotated[
         bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
     ] = False,
+    imports: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--import", metavar="FILE.py", help="Run this file or module first, to register your own classes."
+        ),
+    ] = None,
 ) -> None:
     """How long each unit of a fleet has left, from readings of its wear."""
+    for name in imports or ():
+        module = name
+        if name.endswith(".py"):
+            sys.path.insert(0, str(Path(name).resolve().parent))
+            module = Path(name).stem
+        try:
+            found = importlib.import_module(module)
+        except (ImportError, SyntaxError, TypeError, ValueError) as error:
+            raise InputError(f"Cannot import {name}: {error}.") from None
+        if name.endswith(".py") and Path(found.__file__ or "").resolve() != Path(name).resolve():
+            raise InputError(f"Cannot import {name}: it is missing, or has the name of another module.")
 
 
 def main() -> None:

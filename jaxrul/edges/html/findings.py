@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from ...kernels.processes import GrowingProcess, Mixture, Process
+from ...kernels.processes import GrowingProcess, Mixture, Process, Wiener
 from ...workflows.data.fleet import Fleet
 from ...workflows.data.limits import first_reading_outside
 from ...workflows.data.observed import last_readings
@@ -145,6 +145,8 @@ def _refit_options(model: Any, kind: str | None) -> dict[str, Any]:
         return {"kind": kind or model.kind, "free": ["drift_cov"] if model.drift_cov else [], **options}
     if kind is not None or isinstance(model, Mixture):
         return {"kind": kind or "auto", **options}
+    if not isinstance(model, Wiener):  # A user's process is fitted again from its values.
+        return {"kind": model, **options}
     present = {name: getattr(model, name) for name in OPTIONAL if getattr(model, name) is not None}
     free = [name for name, value in present.items() if name == "box_cox" or np.any(value)]
     start = None if model.start is None else float(model.start)

@@ -8,8 +8,7 @@ import equinox as eqx
 import numpy as np
 
 from ..parameters import Checked, Numbers, measured
-
-_FARTHEST = 12.0  # A sensor this many standard deviations out is faulty, and counts as missing.
+from .sensor_faults import SensorModel
 
 
 class Condition(Checked):
@@ -59,7 +58,8 @@ class Sensors(Checked):
     """A health index of several sensors, which reaches 1 at failure.
 
     Each sensor is standardised by a regression on the conditions, at the nearest of a few operating points.
-    The index is the mean of several `HealthIndex` networks of the results.
+    The index is the mean of several `HealthIndex` networks of the results, once any sensor that is not
+    `sound` is left out.
     """
 
     names: tuple[str, ...] = eqx.field(static=True, converter=tuple)
@@ -71,11 +71,14 @@ class Sensors(Checked):
     life: Numbers = measured("The mean life, which is the networks' unit of time", "positive")
     weights: Numbers = measured("Each network's parameters, end to end", axes=2)
     importance: Numbers = measured("Each sensor's share of the change in the index", "non-negative", 1)
+    sound: SensorModel | None = eqx.field(default=None, metadata={"since": 5})
 
     def __check_init__(self) -> None:
         shape = len(self.scales), 1 + len(self.conditions), len(self.names)
         if self.coefficients.shape != shape or self.importance.shape != shape[2:]:
             raise ValueError("sensors need coefficients and an importance for each name")
+        if self.sound is not None and self.sound.noise.shape != shape[2:]:
+            raise ValueError("sensors need a sensor model of as many as there are names")
 
     def nearest(self, conditions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For rows of conditions: the operating point, and 1 followed by the standardised offsets from it."""
@@ -91,4 +94,4 @@ class Sensors(Checked):
         for place, (coefficients, scales) in enumerate(zip(self.coefficients, self.scales, strict=True)):
             rows = places == place
             scores[rows] = (sensors[rows] - terms[rows] @ coefficients) / scales
-        return np.where(np.abs(scores) < _FARTHEST, scores, np.nan)
+        return scores

@@ -29,10 +29,11 @@ from ..data.observed import ends, positions
 from ..data.sampling import spread_sample
 from ..errors import InputError
 from ..preprocessing.operating_points import unfitted_sensors
-from ..preprocessing.sensors import describe_sensors, network_indices, standardised
+from ..preprocessing.sensors import describe_sensors, network_indices, screened
 from ..progress import Progress
 from .filtering import filter_fleet, fleet_log_likelihood
 from .result import Fit
+from .sensor_model import fit_sensor_model
 
 if TYPE_CHECKING:
     import optax
@@ -68,7 +69,8 @@ def fit_sensors(lives: Fleet, progress: Progress) -> Fit:
         )
     _refuse_leaks(lives, failed)
     sensors, notes = unfitted_sensors(lives, float(np.mean(lives.failed[failed])))
-    rows = standardised(sensors, lives)
+    sensors = sensors.replace(sound=fit_sensor_model(sensors, lives, failed))
+    rows = screened(sensors, lives)[0].values
     folds = np.argsort(np.argsort(~failed, kind="stable")) % NETWORKS
     steps = min(_STEPS, _STEPS_PER_FAILURE * int(failed.sum()))
     weights, model = _trained(_training(lives, rows, sensors.life, folds), steps, sensors.life, progress)
@@ -246,7 +248,7 @@ def _calibrated(model: Wiener, ended: Fleet, life: float) -> tuple[Wiener, float
 def _importance(sensors: Sensors, ended: Fleet) -> Floats:
     """How far the index moves when each sensor in turn is held at its mean, as shares of the total."""
     sample = spread_sample(ended, 64)
-    rows = standardised(sensors, sample)
+    rows = screened(sensors, sample)[0].values
     index = network_indices(sensors, sample, rows)[0].mean(axis=1)
     changes = np.zeros(len(sensors.names))
     for at in range(len(changes)):

@@ -12,8 +12,9 @@ from ..data.direction import unit_thresholds
 from ..data.fleet import Fleet
 from ..data.limits import written
 from ..errors import InputError
+from ..notes import Note
 from ..preprocessing.conditions import at_reference, conditions_ahead
-from ..preprocessing.sensors import fused
+from ..preprocessing.sensors import fused, last_faults
 from .stresses import check_planned_conditions, checked_stress
 
 
@@ -53,7 +54,10 @@ def as_wear(
     check_measurement(model, fleet)
     at = dict(at or {})
     if model.sensors is not None and fleet.channels is not None:
-        return model, fused(model.sensors, fleet.in_time_unit(model.time_unit))[0], threshold, at
+        wear, memory = fused(model.sensors, fleet.in_time_unit(model.time_unit))
+        faulty = fleet.units.filter(~np.isnan(last_faults(model.sensors, memory)).all(axis=1)).to_list()
+        notes = [Note("Left out a faulty sensor of unit {units:names}.", units=faulty)] if faulty else []
+        return model, replace(wear, notes=(*wear.notes, *notes)), threshold, at
     if model.condition is None:
         return model, fleet, threshold, at
     planned = checked_stress(

@@ -92,6 +92,13 @@ def _findings(known: Snapshot) -> list[_Finding]:
         pace = "faster" if excess[unit] > 0 else "more slowly"
         return f"change point {when}: it wears {pace} than the model expects, and the life allows for it"
 
+    def faulty(unit: int, when: str) -> str:
+        assert known.model.sensors is not None
+        names = [known.model.sensors.names[at] for at in np.flatnonzero(~np.isnan(known.faults[unit]))]
+        return (
+            f"faulty sensor {', '.join(names)} left out, last {when}: it disagrees with its past and the rest"
+        )
+
     def saying(sentence: str) -> Callable[[int, str], str]:
         return lambda unit, when: sentence.format(when)
 
@@ -106,6 +113,7 @@ def _findings(known: Snapshot) -> list[_Finding]:
             np.where(known.stuck < events.birth, np.nan, known.stuck),
             saying("sensor stuck on one value, last {}: its repeats are left out"),
         ),
+        _Finding("a faulty sensor", np.fmax.reduce(known.faults, axis=1, initial=np.nan), faulty),
         _Finding("an unconfirmed jump", since, jump),
         _Finding("a change point", changes, change_point),
     ]

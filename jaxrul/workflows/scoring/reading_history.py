@@ -17,6 +17,7 @@ from ..data.fleet import Fleet
 from ..data.limits import thresholds_before_fit, written
 from ..data.lives import every_life, owners_of
 from ..data.observed import rows_of, with_one_reading
+from ..preprocessing.sensors import fault_history
 from .crossings import Crossings, at_each_row, first_values
 from .filtering import Filtered, run_filter
 from .questions import checked_fleet, limits_under, model_direction, scorer_for
@@ -52,6 +53,7 @@ def reading_snapshots(
     owners = np.repeat(np.arange(len(lives)), lives.lengths)
     starts = first_values(lives, bool(anomalies))
 
+    faults = fault_history(model.sensors, lives)
     carried = None
     for rows in np.split(np.arange(len(owners)), range(_READINGS, len(owners), _READINGS)):
         own = owners[rows]
@@ -74,7 +76,15 @@ def reading_snapshots(
         crossings = crossings.of(limits)
         log = Log.blank(len(rows), model)._replace(until=each.times, crossings=crossings)
         known = Snapshot(
-            model, each, direction, filtered, log, each.times * np.nan, bool(anomalies), tuple(notes)
+            model,
+            each,
+            direction,
+            filtered,
+            log,
+            each.times * np.nan,
+            faults[rows],
+            bool(anomalies),
+            tuple(notes),
         )
         for column, side in ((0, 1), (2, -1)):
             record = some(crossings, (..., column))

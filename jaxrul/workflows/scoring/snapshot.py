@@ -25,7 +25,7 @@ from ..errors import InputError
 from ..notes import Caution, Note
 from ..preprocessing.forward_fill import Repeats, without_repeats
 from ..preprocessing.interpolation import without_interpolated
-from ..preprocessing.sensors import fused, memory_size
+from ..preprocessing.sensors import fused, last_faults, memory_size
 from ..progress import Progress, silent
 from .crossings import Crossings, first_values, with_readings
 from .filtering import Filtered, filter_histories
@@ -69,6 +69,7 @@ class Snapshot(NamedTuple):
     filtered: Filtered
     log: Log
     stuck: Floats  # The time of each unit's last row from a stuck sensor.
+    faults: Floats  # (unit, sensor): the time at which each fused sensor was last faulty.
     anomalies: bool  # Whether a reading may be something other than wear.
     notes: tuple[str, ...] = ()
 
@@ -99,9 +100,13 @@ class Snapshot(NamedTuple):
 
     def select(self, units: Any) -> "Snapshot":
         """Some of the units, by position."""
-        log, stuck = some((self.log, self.stuck), units)
+        log, stuck, faults = some((self.log, self.stuck, self.faults), units)
         return self._replace(
-            fleet=self.fleet.select(units), filtered=self.filtered.select(units), log=log, stuck=stuck
+            fleet=self.fleet.select(units),
+            filtered=self.filtered.select(units),
+            log=log,
+            stuck=stuck,
+            faults=faults,
         )
 
     def now(self, as_of: Any = None) -> Floats:
@@ -214,7 +219,15 @@ def snapshot_of(
     _note_earlier_lives(fleet, filtered.likeliest.hypotheses.events)
     notes += _wrong_way(fleet, threshold, direction) if model.sensors is None else []
     return Snapshot(
-        model, fleet, direction, filtered, log, after.repeats.stuck, bool(anomalies), tuple(notes)
+        model,
+        fleet,
+        direction,
+        filtered,
+        log,
+        after.repeats.stuck,
+        last_faults(model.sensors, after.sensors),
+        bool(anomalies),
+        tuple(notes),
     )
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from ..errors import InputError
 from ..fitting.data import borrowed_ages, covariate_matrix, wild_readings, with_start
 from ..fitting.em import fit_em
 from ..fitting.exposure import fit_exposure
+from ..fitting.general import fit_process
 from ..fitting.growth import check_one_way, fit_growth
 from ..fitting.line import fit_line, has_one_step
 from ..fitting.maximum import fit_plan
@@ -60,7 +62,7 @@ def fit_wear(fleet: Fleet, options: FitOptions) -> Fit:
         check_failures(recorded)
     names = covariate_names(fleet, options.covariates)
     laws = checked_laws(options.laws, names)
-    if names and (options.exposure or options.kind in GROWTH_KINDS or changing(fleet, names)):
+    if names and (options.exposure or options.is_general or changing(fleet, names)):
         result = _fit_on_exposure(recorded, names, laws, options)
     elif laws:
         stresses = on_scale(covariate_matrix(recorded, names), names, laws)
@@ -96,7 +98,7 @@ def with_effects(model: Process, change: Callable[[LogLinear], LogLinear]) -> Pr
 
 
 def _plans(options: FitOptions, covariates: tuple[str, ...]) -> list[Plan]:
-    if options.kind == "auto" or options.kind in GROWTH_KINDS:
+    if options.kind == "auto" or options.is_general:
         return []
     return make_plans(options.kind, options.trend, options.free, options.fixed, covariates, options.start)
 
@@ -146,7 +148,11 @@ def _fit_lives(
     lives = replace(lives, thresholds=thresholds_to_judge(lives, options.threshold, direction))
 
     informed = options.distributed or covariates or as_read or options.fixed or options.start is not None
-    if has_one_step(lives) and not informed:
+    if options.process is not None:
+        result = fit_process(
+            lives, options.process, options.fixed, partial(options.progress, f"Fitting {kind}")
+        )
+    elif has_one_step(lives) and not informed:
         if kind != "auto" and not _is_straight(options):
             raise InputError(f"Two readings show no curve, so they are too few for the kind {kind!r}.")
         result = fit_line(lives)
