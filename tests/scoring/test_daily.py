@@ -204,6 +204,14 @@ def test_a_cut_fleet_is_advanced_as_it_is_predicted():
     )
 
 
+def test_a_state_that_was_built_with_no_threshold_warns_that_it_may_miss_a_crossing():
+    state = jaxrul.advance(MODEL, Fleet.from_frame(life(30)))
+    state = jaxrul.advance(MODEL, Fleet.from_frame(life(200)), state)
+    state = jaxrul.advance(MODEL, Fleet.from_frame(life(201)), state)
+    with pytest.warns(UserWarning, match="no threshold, so first_crossed may miss"):
+        jaxrul.predict(MODEL, state, 2.0)
+
+
 def test_python_warns_of_what_the_command_does():
     with pytest.warns(UserWarning, match="Every unit starts past the threshold"):
         jaxrul.predict(MODEL, Fleet.from_frame(BASE), -5.0)

@@ -9,6 +9,7 @@ from polars.testing import assert_frame_equal
 
 import jaxrul
 from jaxrul import Fleet, InputError
+from jaxrul.workflows.data.adjustments import until_adjusted
 from jaxrul.workflows.tables import batches
 from tests.scoring.test_daily import BASE, FIELD, MODEL, SAVED, dated, life
 
@@ -120,10 +121,21 @@ def test_each_event_has_its_effect(clock):
     lives = Fleet.from_frame(rows, events=log).earlier
     assert lives.removed / lives.failed == pytest.approx([1.05]) and lives.lengths.tolist() == [40]
     if clock != "restarts":
+        assert table(rows, log, model)["note"][0] is None and "renewed" in unread["note"][0]
         assert_frame_equal(
             table(rows, log, model, as_of=log["time"][0]), table(old, log[:1], model, as_of=log["time"][0])
         )
         assert_frame_equal(table(rows, log, model, as_of=old["time"][30]), table(old[:31], None, model))
+
+
+def test_a_backtest_takes_a_failure_after_an_adjustment_for_a_censored_life():
+    rows = pl.concat([life(40), later(life(9, 1), 10.5)])
+    log = events(
+        ("A", 5.1, "adjusted"), ("A", 10.0, "failed"), ("A", 10.5, "replaced"), ("A", 13.0, "failed")
+    )
+    fleet = until_adjusted(Fleet.from_frame(rows, events=log))
+    assert np.isnan(fleet.earlier.failed[0]) and fleet.earlier.times[-1] == 5
+    assert fleet.failed[0] == 2.5 and fleet.lengths[0] == 9
 
 
 def test_a_reading_at_a_replacement_goes_to_the_part_that_it_is_like():

@@ -21,6 +21,15 @@ def adjusted_readings(fleet: Fleet, since: Floats) -> Indices:
     return np.unique(rows[follows & (rows < fleet.offsets[units + 1])])
 
 
+def until_adjusted(fleet: Fleet) -> Fleet:
+    """Where failures are recorded, each life censored at its first adjustment, which no forecast foresees."""
+    if fleet.adjusted is None or fleet.failed is None:
+        return fleet
+    ages = np.array([rows.min(initial=np.inf) for rows in fleet.adjusted])
+    lives = replace(fleet, earlier=None).until(np.where(ages < np.inf, np.nextafter(ages, 0.0), ages))
+    return replace(lives, earlier=fleet.earlier and until_adjusted(fleet.earlier))
+
+
 def unadjusted(fleet: Fleet) -> Fleet:
     """The readings as if no unit had been adjusted, which is how a fit takes them.
 

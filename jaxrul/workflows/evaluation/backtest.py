@@ -11,6 +11,7 @@ from ...kernels.failure import Direction, Failure
 from ...kernels.processes import Process
 from ..arrays import Floats, Indices, Mask
 from ..batching.backend import double_precision
+from ..data.adjustments import until_adjusted
 from ..data.direction import check_direction
 from ..data.fleet import Fleet, check_fleet
 from ..data.stress import changing
@@ -351,7 +352,7 @@ def _units(
         condition = fit_condition(fleet)
         fleet, threshold = restated(condition, fleet, threshold, {})
         notes.append(f"{describe_reference(condition)} Lives are those at each unit's last condition.")
-    units = Units.of(fleet, threshold, order, options, failure)
+    units = Units.of(until_adjusted(fleet), threshold, order, options, failure)
     if np.all(np.isnan(units.lives)):
         raise InputError(
             "No unit's readings reach the threshold, so no life is known. Try a nearer threshold."

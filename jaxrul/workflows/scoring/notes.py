@@ -102,8 +102,11 @@ def _findings(known: Snapshot) -> list[_Finding]:
     def saying(sentence: str) -> Callable[[int, str], str]:
         return lambda unit, when: sentence.format(when)
 
+    renewed = events.renewals > 0
+    if fleet.births is not None:  # A declared replacement is no news, once the new part has been read on.
+        renewed &= np.isnan(fleet.births) | (events.birth > 0) | (fleet.lengths < 2)
     found = [
-        _Finding("a renewal", np.where(events.renewals > 0, events.birth, np.nan), renewal),
+        _Finding("a renewal", np.where(renewed, events.birth, np.nan), renewal),
         _Finding(
             "a level shift", np.where(events.shift_time == since, np.nan, events.shift_time), level_shift
         ),

@@ -17,6 +17,11 @@ from .schedules import with_schedule
 from .snapshot import Snapshot
 from .stresses import with_plan
 
+_NO_THRESHOLD = (
+    "The state was built with no threshold, so first_crossed may miss earlier crossings. To find them, give "
+    "advance the threshold and the whole history."
+)
+
 
 class Answer(NamedTuple):
     table: pl.DataFrame
@@ -62,9 +67,12 @@ def table_of(
         quantile_name(p): now * np.nan if line and p != 0.5 else scores.quantiles[:, index]
         for index, p in enumerate(question.quantiles)
     }
+    cautions = []
     crossed = known.failures
     if limits.spread is None:
         crossed = known.crossings(limits).earliest(limits, events.first_time)
+        unwatched = ~np.isnan(known.log.until + limits.level) & np.isnan(known.log.crossings.limit[:, 0])
+        cautions += [Caution(_NO_THRESHOLD)] * bool(unwatched.any())
     columns: dict[str, Any] = {
         "time": now - events.birth,
         "level": scores.level,
@@ -105,7 +113,7 @@ def table_of(
         cause = _cause(known.model, limits.level[unscored])
         notes.append(Caution("No life for unit {units:names}. {cause}", units=labels, cause=cause))
     table = pl.DataFrame({"unit": units.units, **columns, "note": column, **later}, nan_to_null=True)
-    return Answer(table, [*known.notes, *notes])
+    return Answer(table, [*known.notes, *cautions, *notes])
 
 
 def _cause(model: Process, levels: Floats) -> str:
