@@ -57,7 +57,7 @@ def test_a_dead_gauge_or_another_unit_of_measure_leaves_the_old_life_in_the_inte
 def test_a_root_of_age_from_zero_gives_every_unit_a_life():
     table = scored("sqrt", 12)
     assert table["rul_q50"].is_finite().all() and table["note"].count() == 0
-    assert table["rul_q05"][0] < 105 < table["rul_q95"][0]
+    assert_allclose(table.filter(table["unit"].is_in(["u0", "u2"]))["rul_q50"], [105, 96], rtol=0.05)
     fit = jaxrul.fit(jaxrul.read_fleet(ROOT / "tests" / "field" / "sqrt.csv"), "power")
     assert not any("outliers" in note for note in fit.notes)
 

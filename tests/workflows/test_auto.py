@@ -104,7 +104,7 @@ def test_a_bend_weighs_less_as_units_show_more_of_the_way():
 def test_wear_that_slows_may_go_on_at_its_present_pace():
     times, values, _, _ = paths(0, readings=25, diffusion=0.02, noise=0.02, trend=np.sqrt)
     fit = jaxrul.fit(fleet_of(times, values), "auto", threshold=12.0)
-    assert weight_of(fit, "tangent") == pytest.approx((1 - weight_of(fit, "accelerating")) / 2)
+    assert weight_of(fit, "tangent") == pytest.approx((1 - weight_of(fit, "accelerating")) / 4)
     (steady,) = (one for one in fit.model.members if isinstance(one.trend, jaxrul.Curve))
     power = next(one.trend for one in fit.model.members if one.drift == steady.drift)
     oldest, exponent = times.max(), power.exponent

@@ -116,14 +116,16 @@ def threshold_bound(held: Split, fleet: Fleet, is_share: bool) -> ThresholdBound
 
 
 def _after_slowing(slowing: list[Member], straight: Member, held: Split) -> list[Member]:
-    """Wear that slows may only have been running in, so half of its weight goes on at its present rate.
+    """Wear that slows may only have been running in, so part of its weight goes on at its present rate.
 
     One unit may just have had a slow spell, so first a third goes back to its mean rate.
     """
-    members = [one._replace(weight=one.weight / 2) for one in slowing if one.kind.option.in_family]
+    share = SETTINGS.lone_tangent_share if held.lone else SETTINGS.tangent_share
+    curves = [one for one in slowing if one.kind.option.in_family]
+    members = [one._replace(weight=one.weight * (1 - share)) for one in curves]
     if members:
         steady = steadied(members[0].model, held.sample.times)
-        members.append(members[0].variant("tangent", steady, sum(one.weight for one in members)))
+        members.append(members[0].variant("tangent", steady, share * sum(one.weight for one in curves)))
     members += [one for one in slowing if not one.kind.option.in_family]  # These are steady already.
     if not held.lone:
         return members

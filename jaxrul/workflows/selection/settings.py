@@ -78,6 +78,9 @@ class SelectionSettings:
     wide_variance: float = 3.0
     slowing_ratio: float = 0.95
     """Wear slows if its present rate is under this share of its mean rate so far."""
+    tangent_share: float = 0.25
+    """Of the weight of wear that slows, the share that goes on at its present rate."""
+    lone_tangent_share: float = 0.5
     bend: float = 2.0
     """The rate grows by this many times itself over as much wear as a typical unit has."""
     lone_bend: float = 1.3
