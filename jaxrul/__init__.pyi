@@ -62,6 +62,7 @@ from .workflows.decisions.new_life import NewLife as NewLife
 from .workflows.decisions.new_life import new_life as new_life
 from .workflows.decisions.spares import expected_failures as expected_failures
 from .workflows.errors import InputError as InputError
+from .workflows.errors import ModelContradicted as ModelContradicted
 from .workflows.evaluation.backtest import Backtest as Backtest
 from .workflows.evaluation.backtest import backtest as backtest
 from .workflows.evaluation.residuals import check_fit as check_fit

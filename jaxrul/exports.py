@@ -11,7 +11,10 @@ import sys
 from collections.abc import Sequence
 from contextlib import suppress
 
-_NAMES = "Scores ScorerState Recent Rows Clock Screen Hypothesis Events Departure Opening State AnalogueState"
+_NAMES = (
+    "Scores ScorerState Recent Rows Clock RateChange Phases Screen Hypothesis Events Departure Opening State "
+    "AnalogueState"
+)
 
 
 def registry() -> dict[str, tuple]:

@@ -11,3 +11,15 @@ class NoRows(InputError):
 
 class NoReadings(InputError):
     """There are rows, but none is a reading."""
+
+
+class ModelContradicted(Exception):
+    """The readings contradict the model, which `predict` was asked to check.
+
+    Attributes:
+        table: What `predict` would have returned.
+    """
+
+    def __init__(self, message: str, table: object = None) -> None:
+        super().__init__(message)
+        self.table = table

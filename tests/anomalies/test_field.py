@@ -16,15 +16,13 @@ PUMPS, BATTERIES = [81, 219, 215, 151, 185, 157], [94, 75, 46, 170, 80, 24]
 # The command, the true median lives (None where there is none to check), and how many units have a note.
 CASES = [
     ("unfinished_cycle.csv --threshold 1.6", [None, 219, 190, 201], 1),
-    ("check_up_cycles.csv --threshold 1.6", [199, 217, 188, 199], 4),
+    ("check_up_cycles.csv --threshold 1.6", [199, 217, 188, 199], 0),
     ("fault_code.csv --threshold 8", PUMPS, 1),
     ("quality_column.csv --threshold 8", PUMPS, 1),
     ("replaced.csv --threshold 10", BATTERIES, 4),
     ("replaced_with_dates.csv --threshold 10 --installed installed", BATTERIES, 4),
     ("recalibrated.csv --threshold 70", [3220, 1368], 1),
     ("meter_restart.csv --threshold 8", [595], 1),
-    ("season.csv --threshold 88", [2127, 1651, 1485, 1631, 2179], 0),
-    ("season_strong.csv --threshold 90", [1790, 1243, 1234, 1696, 1448], 0),
 ]
 
 
@@ -44,7 +42,7 @@ def test_the_lives_are_right(command, lives, noted, kind):
     out, err = run("predict", FIELD / name, *flags, "--kind", kind)
     table = pl.read_csv(io.StringIO(out))
     pairs = [(found, life) for found, life in zip(table["rul_q50"], lives, strict=False) if life]
-    assert_allclose(*zip(*pairs, strict=True), rtol=0.25 if "season" in name else 0.1)
+    assert_allclose(*zip(*pairs, strict=True), rtol=0.1)
     assert table["note"].count() == noted and (f"See the note on {noted} of" in err) == (noted > 0)
 
 

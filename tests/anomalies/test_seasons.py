@@ -26,9 +26,10 @@ def test_a_swing_is_found_reported_saved_and_not_taken_for_wear(period, tmp_path
     assert f"{period} swing of ±" in fit.summary()
     jaxrul.save(fit.model, tmp_path / "model.json")
     found = jaxrul.predict(jaxrul.load(tmp_path / "model.json"), swinging, 25.0)
-    assert_allclose(
-        found["rul_q50"], jaxrul.predict(jaxrul.fit(calm, "linear").model, calm, 25.0)["rul_q50"], rtol=0.03
-    )
+    # A life ends within a cycle of when the peaks' level is at the limit.
+    envelope = jaxrul.predict(jaxrul.fit(calm, "linear").model, calm, 25.0 - 3.0)["rul_q50"].to_numpy()
+    later = (found["rul_q50"].to_numpy() - 0.97 * envelope) / (np.ptp(calm.times[: calm.offsets[1]]) / 2.5)
+    assert np.all((later > 0) & (later < 1.1))
 
 
 @pytest.mark.parametrize("seed", range(4))

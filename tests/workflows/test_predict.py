@@ -219,7 +219,13 @@ def test_files_of_later_format_versions_still_open(sample, threshold, tmp_path):
     assert_allclose(table["rul_q50"].filter(changed), expected["rul_q50"].filter(changed), rtol=0.25)
     table, expected = table.filter(~changed), expected.filter(~changed)
     assert_allclose(table.select("time", "level"), expected.select("time", "level"), rtol=1e-9)
-    assert_allclose(table["rul_q50"], expected["rul_q50"], rtol=2e-3)
+    if name == "season":  # Those lives were of the wear alone. They now end in the first trough beyond it.
+        depth = -model.season(np.arange(366.0)).min()
+        rate = (table["level"] - threshold) / expected["rul_q50"]
+        later = table["rul_q50"] - (expected["rul_q50"] - depth / rate)
+        assert later.is_between(0, 366).all()
+    else:
+        assert_allclose(table["rul_q50"], expected["rul_q50"], rtol=2e-3)
 
 
 def test_files_of_format_version_1_still_open():

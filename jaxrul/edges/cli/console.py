@@ -19,7 +19,7 @@ _HEADINGS = {
     "What counts as failure": "--threshold-column --failed --events --failure --measure --system --sensors",
     "The model": "--model --kind --direction --anomalies --season",
     "Loads, conditions and groups": "--covariate --law --condition --at --schedule --exposure --group",
-    "Daily use": "--state --restart",
+    "Daily use": "--state --restart --check",
     "The readings": "--repeats --floor --ceiling --time-unit --time-zone",
     "How the file is written": "--sheet --header-row --separator --decimal --encoding --date-order --epoch",
 }

@@ -19,6 +19,7 @@ from ...workflows.scoring.advancing import FleetState, advance
 from ...workflows.scoring.measures import measures_table
 from ...workflows.scoring.predict import answer, known_of
 from ...workflows.scoring.questions import Question, model_direction
+from ...workflows.scoring.rate_factor import has_moved
 from ...workflows.scoring.schedules import check_units, shared_schedule
 from ...workflows.scoring.table import Answer
 from ...workflows.tables.batches import Spool
@@ -77,6 +78,20 @@ class Job(NamedTuple):
             else functools.partial(check_units, schedule, decided=files.layout.decided)
         )
         return files.map(work, spool, self.question.progress, self.model.time_unit, check)
+
+    def at_one_rate(self, files: LargeFleet) -> Self:
+        """The job at the rate factor that a sample shows, so that no batch decides."""
+        with double_precision():
+            known = known_of(
+                self.model, files.sample(), self.threshold, self.question, self.direction, self.anomalies
+            )
+        return self._replace(question=self.question._replace(rate=known.rate))
+
+    def score_in_batches(self, files: LargeFleet, spool: Spool) -> Outcomes:
+        """`score` for a large fleet. A sample costs a pass, so it waits until a batch's rate has moved."""
+        job = self.for_batches(files)
+        found = self.map(files, job.score_batch, spool)
+        return self.map(files, job.at_one_rate(files).score_batch, spool) if has_moved(found.notes) else found
 
     def score_batch(self, fleet: Fleet) -> Outcome:
         """`score` for a part of a large fleet, with the reader's notes too."""
@@ -146,7 +161,7 @@ class DemandJob(Job):
 
     def in_batches(self, files: LargeFleet) -> tuple[Answer, str | None]:
         """`score` for a large fleet, and the time unit. Each batch's futures travel as a note, and add up."""
-        job = self.for_batches(files)
+        job = self.for_batches(files).at_one_rate(files)
         today = files.sample().latest
 
         def work(fleet: Fleet) -> Outcome:

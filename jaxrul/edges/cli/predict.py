@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     import polars as pl
 
 
+_CONTRADICTED = 3  # The exit code of --check.
+
 Horizon = Annotated[
     str | None,
     typer.Option(metavar="H", help="Also give the chance of failure within this time, or several: 30,90."),
@@ -68,10 +70,14 @@ def predict(
     model: ModelFile = None,
     state: StateFile = None,
     restart: Restart = None,
+    check: Annotated[
+        bool, typer.Option("--check", help="Exit 3 if the fleet's rate of wear is no longer the model's.")
+    ] = False,
 ) -> None:
     """Give each unit's remaining life, with a 90 % interval."""
     from ...workflows.data.large import LargeFleet
     from ...workflows.scoring.questions import Question
+    from ...workflows.scoring.rate_factor import has_moved, refuse_to_check
     from ...workflows.tables.batches import Spool
     from ..files.writing import check_table_path, refuse_overwrite, write_parts, write_table
     from .job import Job
@@ -79,6 +85,10 @@ def predict(
     if measure:
         refuse_with_measures(source, threshold=threshold, cost_ratio=cost_ratio, history=history or None)
     check_state_flags(source, model, state, restart)
+    if check and model is None:
+        raise InputError("--check needs --model, which it tests against the readings.")
+    if check:
+        refuse_to_check(fitting.anomalies, history)
     if history and state is not None:
         raise InputError("A state keeps no past forecasts, so --history needs the whole file and no --state.")
     stress, fitting = options.scheduled(schedule, fitting, model)
@@ -126,7 +136,7 @@ def predict(
                 question._replace(progress=report),
             )
             if isinstance(fleet, LargeFleet):
-                parts, notes, time_unit = job.map(fleet, job.for_batches(fleet).score_batch, spool)
+                parts, notes, time_unit = job.score_in_batches(fleet, spool)
             elif state is not None and read is not None:
                 (table, notes), time_unit = job.go_on(state, read, restart or [], job.score)
                 parts = [lambda: table]
@@ -139,6 +149,8 @@ def predict(
             write_parts(parts, out)
         else:
             _hand_over(parts, out, time_unit)
+    if check and has_moved(notes):
+        raise typer.Exit(_CONTRADICTED)
 
 
 def _hand_over(

@@ -13,6 +13,7 @@ import numpy as np
 
 from ...kernels.processes import GROWTH_KINDS, PROCESSES, Process
 from ...kernels.processes.analogue import Precedents
+from ...kernels.processes.cycle import Cycle
 from ...kernels.processes.effects import LogLinear
 from ...kernels.processes.hazard import Hazard
 from ...kernels.processes.measurement import Condition, Sensors
@@ -39,6 +40,7 @@ _PARTS = {  # Their field tells their type.
     "exposure": LogLinear,
     "usual_steps": UsualSteps,
     "season": Season,
+    "cycle": Cycle,
     "limit": LearntLimit,
     "dependence": Dependence,
     "groups": Groups,

@@ -25,6 +25,7 @@ from ...workflows.errors import InputError
 from ...workflows.scoring.advancing import FleetState
 from ...workflows.scoring.kept import Kept
 from ...workflows.scoring.migration import Memory, migrated, upgraded
+from ...workflows.scoring.rate_factor import RateFactor
 from ...workflows.scoring.snapshot import Log, Settled
 from ...workflows.tables.events import Declared
 from ...workflows.tables.labels import as_text, natural_order
@@ -143,6 +144,7 @@ def _write(state: FleetState, file: IO[bytes]) -> None:
         "version": VERSION,
         "model": record_of(state.model),
         "direction": state.direction,
+        "rate_factor": state._rate._asdict(),
         "anomalies": anomalies
         if isinstance(anomalies, bool)
         else list(map(float, jax.tree.leaves(anomalies))),
@@ -211,8 +213,8 @@ def _fill(targets: dict[str, np.ndarray], frame: pl.DataFrame, units: Any = slic
 
 
 def _blank(model: Process, count: int, anomalies: bool | AnomalyRates) -> tuple[ScorerState, Log]:
-    scorer = Scorer(model.replace(season=None), direction="up", anomalies=anomalies)
-    return scorer.watching(scorer.plain_state(count)), Log.blank(count, model)
+    scorer = Scorer(model.replace(time_unit="days"), direction="up", anomalies=anomalies)
+    return scorer.watching(scorer.plain_state(count, origins=0)), Log.blank(count, model)
 
 
 def _present(model: Process, header: dict[str, Any], frame: pl.DataFrame) -> FleetState:
@@ -240,7 +242,13 @@ def _present(model: Process, header: dict[str, Any], frame: pl.DataFrame) -> Fle
         target[:] = _flat(frame[name]).to_numpy()
     settled = Settled(units, kept, log, forgotten)
     return FleetState(
-        model, header["direction"], frame["unit"], _rows=rows, _settled=settled, _anomalies=anomalies
+        model,
+        header["direction"],
+        frame["unit"],
+        _rows=rows,
+        _settled=settled,
+        _anomalies=anomalies,
+        _rate=RateFactor(**header.get("rate_factor", {})),
     )
 
 

@@ -160,7 +160,9 @@ def report(
     if state is None:
         plain, wear, limit, planned = as_wear(model, known, threshold, at)
         about = subject(plain, with_plan(plain, wear, planned), limit, direction, anomalies)
-        snapshot = snapshot_of(about.model, about.fleet, limit, about.direction, anomalies, progress)
+        snapshot = snapshot_of(
+            about.model, about.fleet, limit, about.direction, anomalies, progress, following=True
+        )
         found = forecasts(snapshot, about.limits, question)
         if backtest is True:
             # The backtest learns the groups' rates again, from their labels.

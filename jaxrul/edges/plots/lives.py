@@ -37,7 +37,9 @@ def _history(about: Subject, unit: Label) -> tuple[int, Floats, dict[str, Any], 
     (index,) = positions(about.fleet, [unit]).tolist()
     one = about.fleet.select([index])
     threshold = about.thresholds[[index]]
-    life = histories_under(about.model, one, threshold, about.anomalies).lives(shifts=True).select([0])
+    life = (
+        histories_under(about.model, one, threshold, about.anomalies).as_read().lives(shifts=True).select([0])
+    )
     born = float(about.filtered(np.array([index])).events.birth[0])
     times = life.times + born
     life = replace(life, times=times)

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..life.first import MOST_CORRELATION
 from ..parameters import Checked, Numbers, measured
+from .cycle import Cycle
 
 
 class UsualSteps(Checked):
@@ -40,6 +41,7 @@ class UsualSteps(Checked):
         axes=1,
         since=4,
     )
+    repair: Numbers = measured("The mean size of repairs, where they recur", "positive", since=5)
 
     def stretched(self, misses: Any) -> Any:
         """Departures from a trend, with those against the slope enlarged as far as they are rarer."""
@@ -53,23 +55,32 @@ class UsualSteps(Checked):
 
 
 class Season(Checked):
-    """A swing in the readings that follows the calendar: a sum of waves, with time counted from 1970 UTC."""
+    """The periodic part of the readings: waves that all units share, and a cycle that each has on its own.
+
+    The waves follow the calendar, with time counted from 1970 UTC. There may be none.
+    """
 
     days: Numbers = measured("Each wave's period, in days", "positive", 1)
     cosines: Numbers = measured("The size of each wave's cosine", axes=1)
     sines: Numbers = measured("The size of each wave's sine", axes=1)
+    cycle: Cycle | None = eqx.field(default=None, metadata={"since": 5})
 
     def __check_init__(self) -> None:
         if self.days.ndim != 1 or not self.days.shape == self.cosines.shape == self.sines.shape:
             raise ValueError("a season needs a cosine and a sine for each period")
 
+    @property
+    def is_dated(self) -> bool:
+        """Whether it has waves, and so needs the readings' dates."""
+        return len(self.days) > 0
+
     def __call__(self, days: Any) -> Any:
-        """The swing at these instants, in days since 1970."""
+        """The sum of the waves at these instants, in days since 1970."""
         return self.swing(np, days)
 
     def swing(self, xp: ModuleType, days: Any) -> Any:
         """The same, worked out by NumPy or by `jax.numpy`."""
-        total = 0.0
+        total = 0.0 * days
         for wave in range(len(self.days)):
             angle = 2 * np.pi / self.days[wave] * days
             total = total + self.cosines[wave] * xp.cos(angle) + self.sines[wave] * xp.sin(angle)

@@ -45,18 +45,20 @@ class FleetSteps(NamedTuple):
     setback: Any  # The share of that scale in steps away from failure.
     starts: Any  # The lowest and highest level of a new unit, or NaN.
     resolution: Any  # The step of the rounding, where readings are coarse.
+    repair: Any  # The mean size of repairs that recur, and so are a part of wear. Else 0.
 
     @staticmethod
     def of(steps: UsualSteps | None, xp: ModuleType) -> "FleetSteps":
+        zero = np.zeros(())
         if steps is None:
-            return FleetSteps(np.zeros(()), np.zeros(()), np.ones(()), np.full(2, np.nan), np.zeros(()))
+            return FleetSteps(zero, zero, np.ones(()), np.full(2, np.nan), zero, zero)
         burst = xp.asarray(steps.jump / SETTINGS.tail_scales_in_jump)
         ratio = burst / xp.where(steps.noise > 0, steps.noise, np.inf)
         starts = (
             xp.stack([steps.firsts.min(), steps.firsts.max()]) if len(steps.firsts) else np.full(2, np.nan)
         )
-        resolution = np.zeros(()) if steps.resolution is None else steps.resolution
-        return FleetSteps(burst, xp.asarray(ratio), steps.setback, starts, resolution)
+        resolution, repair = (zero if one is None else one for one in (steps.resolution, steps.repair))
+        return FleetSteps(burst, xp.asarray(ratio), steps.setback, starts, resolution, repair)
 
 
 def _normal(z: Array) -> Array:
@@ -80,7 +82,9 @@ def wear_density(found: Innovation, scale: Array, steps: FleetSteps) -> Array:
     z = found.score / width
     sd = found.sd
     burst = jnp.minimum(steps.burst / sd, steps.burst_ratio) * jnp.where(z < 0, steps.setback, 1.0)
-    burst = jnp.maximum(burst, SETTINGS.least_tail_scale)
+    burst = jnp.maximum(
+        jnp.maximum(burst, jnp.where(z < 0, steps.repair / sd, 0.0)), SETTINGS.least_tail_scale
+    )
     core = _normal(z / narrowing) / narrowing
     tail = jnp.exp(-jnp.abs(z) / burst) / (2 * burst)
     return found.mean(((1 - SETTINGS.tail_share) * core + SETTINGS.tail_share * tail) / (width * sd))

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..arrays import cast, kernel
+from ..arrays import cast, finite_or, kernel
 from ..processes.effects import LogLinear
 from ..processes.measurement import Condition
 from ..processes.service import Season
@@ -62,7 +62,10 @@ def accumulate_exposure(
         read = logged & jnp.isfinite(value)
         moves = read | (logged & known)
         time = jnp.where(moves, time, clock.stress_time)
-        exposure = clock.stress_exposure + acceleration * (time - clock.stress_time)
+        elapsed = (
+            time - clock.stress_time if clock.rate is None else clock.rate.between(clock.stress_time, time)
+        )
+        exposure = clock.stress_exposure + acceleration * elapsed
         exposure = jnp.where(read & ~known, jnp.nan, exposure)
         latest = {
             name: jnp.where(read, stress[:, i], clock.covariates[name]) for i, name in enumerate(effect.names)
@@ -79,6 +82,17 @@ def accumulate_exposure(
     rows = jax.tree.map(jnp.transpose, (times, values, covariates))
     (after, _), exposures = jax.lax.scan(visit, (clock, stress), rows)
     return after._replace(time=clock.time), exposures.T
+
+
+@kernel
+def exposure_at_rate(clock: Clock, times: Rows) -> Rows:
+    """The exposure at these times, where only the `rate` sets it. Until a first reading it is time."""
+    clock = cast(clock, times.dtype)
+    assert clock.rate is not None
+    known = jnp.isfinite(times)
+    first = finite_or(jnp.min(times, axis=1, where=known, initial=jnp.inf), 0.0)
+    time, exposure = (jnp.where(jnp.isnan(clock.time), first, one) for one in (clock.time, clock.exposure))
+    return (exposure + clock.rate.between(time, jnp.where(known, times, 0.0).T)).T
 
 
 @kernel

@@ -19,6 +19,7 @@ from ..life.curved import KNOTS
 from ..life.linear import linear_life
 from ..life.mixture import mixture_life
 from ..life.passage import Passage
+from ..life.peaks import peak_life
 from ..life.quick import quick_table
 from ..life.restated import restated_life
 from ..life.sudden import sudden_life
@@ -215,6 +216,8 @@ def forecast(
         life = pick(sides[0].groups[0][0], slice(None), 0)
     else:
         life = mixture_life(sides[0].groups)
+    if outlooks[0].peaks:
+        life = peak_life(life, outlooks[0].peaks, p_ahead)
     if outlooks[0].sudden is not None:
         paths = stack([outlook.sudden for outlook in outlooks])
         rates = xp.sum(shares[..., None] * paths.rates, axis=0)

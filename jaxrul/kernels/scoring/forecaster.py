@@ -16,7 +16,7 @@ from ..life.sudden import sudden_chance
 from ..processes.effects import LogLinear
 from ..processes.hazard import Hazard
 from ..processes.measurement import Condition
-from ..processes.service import LearntLimit
+from ..processes.service import LearntLimit, Season
 from ..tiles import in_tiles
 from .conditions import is_absolute, limits_at_reference, present_at
 from .evaluation import evaluate
@@ -27,6 +27,7 @@ from .outlook import Outlook, Question, branches_of, look_ahead
 from .scores import Scores
 from .stacking import map_needed, namespace
 from .state import Hypothesis, ScorerState, alarm_of, plain_part, without_recent
+from .swings import swing_ahead
 
 
 class Answer(NamedTuple):
@@ -43,6 +44,8 @@ class Forecaster(NamedTuple):
     exposure: LogLinear | None
     hazard: Hazard | None
     condition: Condition | None
+    season: Season | None
+    day: np.ndarray  # In the model's unit of time.
     learnt_limit: LearntLimit | None
     sign: Any
     planned: dict[str, Any]
@@ -66,11 +69,12 @@ class Forecaster(NamedTuple):
             limits = limits_at_reference(self.condition, limits, ahead)
         planned = {name: value for name, value in self.planned.items() if name in self.covariates}
         covariates = {name: state.clock.covariates[name] for name in self.covariates}
-        clock = state.clock._replace(covariates=covariates)
+        clock = state.clock._replace(covariates=covariates, phases=None)
+        swing = self.season and swing_ahead(self.season, self.day, state.clock)
         branches = branches_of(state._replace(hypotheses=hypotheses), self.sign)
 
         def outlook(mode: Limits, branch: Hypothesis) -> Outlook:
-            question = Question(mode, self.sign, planned, now)
+            question = Question(mode, self.sign, planned, now, swing)
             ensemble = self.grouping.ensemble
             return look_ahead(
                 ensemble, self.exposure, self.hazard, clock, branch, question, self.route.last_exit
@@ -179,4 +183,5 @@ def answer_at_once(
     tables = forecaster.route.quick and needs_tables(forecaster.grouping, limits.spread is not None)
     units = state, now, limits, times
     tables = tables and forecaster.hazard is None  # Nor is its search known to compile in them.
+    tables = tables and forecaster.season is None
     return in_tiles(of_units, units) if tables and state.hypotheses.weight.shape[1] == 1 else of_units(units)

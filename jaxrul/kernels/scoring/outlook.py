@@ -1,5 +1,6 @@
 """From a state to the paths that a unit may follow: one for each member and each likely hypothesis."""
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -7,12 +8,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..arrays import cast, guarded_divide, kernel
+from ..arrays import cast, finite_or, guarded_divide, kernel
 from ..failure import FailureRule
 from ..life.pace import Pace
+from ..life.peaks import Peaks, peaks_of
 from ..life.sudden import HazardPath
+from ..processes import Process
 from ..processes.effects import LogLinear
 from ..processes.hazard import Hazard
+from ..state import State
 from .departures import former_shares, own_future, own_state
 from .hypotheses import select
 from .limits import Limits
@@ -21,6 +25,7 @@ from .settings import SETTINGS
 from .stacking import namespace
 from .start import starting_level
 from .state import Clock, Hypothesis, ScorerState, posterior
+from .swings import Swing
 
 
 class Question(NamedTuple):
@@ -30,6 +35,7 @@ class Question(NamedTuple):
     sign: Any
     planned: dict[str, Any]  # The covariates from now on, where they are not each unit's last.
     now: Any  # The time from which each life runs, or NaN for that of the last reading.
+    swing: Swing | None
 
 
 class Present(NamedTuple):
@@ -49,6 +55,7 @@ class Outlook(NamedTuple):
 
     components: tuple[tuple[Any, ...], ...]  # For each limit and group: a `FuturePath`, or else a `Life`.
     present: Present
+    peaks: tuple[Peaks, ...]  # For each limit, where a life ends at the peak of a swing.
     sudden: HazardPath | None  # In exposure since the last reading.
 
 
@@ -118,11 +125,11 @@ def _volatile(state: Any, volatility: Array) -> Any:
     )
 
 
-def _blurred(member: Any, state: Any, limits: Limits) -> Any:
+def _blurred(member: Any, state: Any, limit: Array, sd: Array | None) -> Any:
     """Only the distance to the limit matters, so the limit's variance is added to the level's."""
-    if limits.spread is None:
+    if sd is None:
         return state
-    spread = jax.jvp(member.transform, (limits.level,), (limits.spread,))[1]
+    spread = jax.jvp(member.transform, (limit,), (sd,))[1]
     return state.replace(level_spread=state.level_spread + spread**2 / state.scale)
 
 
@@ -147,12 +154,17 @@ def look_ahead(
         if exposure is None
         else _stress(exposure, clock.covariates | question.planned)
     )
+    if clock.rate is not None:
+        acceleration *= clock.rate.factor
     now = jnp.where(jnp.isnan(question.now), clock.time, question.now)
     wait = jnp.nan_to_num(acceleration * (now - clock.time))
     pace = None
     if clock.pace is not None:
-        wait = jnp.nan_to_num(clock.pace.since(jnp, clock.time).exposure(jnp, now - clock.time))
-        pace = clock.pace.since(jnp, now)
+        steps = clock.pace
+        if clock.rate is not None:
+            steps = steps._replace(rates=steps.rates * clock.rate.factor[:, None])
+        wait = jnp.nan_to_num(steps.since(jnp, clock.time).exposure(jnp, now - clock.time))
+        pace = steps.since(jnp, now)
         acceleration = pace.at(jnp, jnp.zeros_like(now))
     usable = ~(now < clock.time) & jnp.isfinite(
         clock.exposure + acceleration + sum(clock.covariates.values())
@@ -162,16 +174,25 @@ def look_ahead(
         assert branch.opening is not None
         limits = limits.starting_from(starting_level(ensemble, branch.opening), sign)
     sides = [(limits.level, sign)] + [(limits.opposite, -sign)] * (limits.opposite is not None)
+    swing = question.swing
+    # A learnt limit is a level of the wear itself.
+    peaked = swing if limits.spread is None else None
+    of_wear = [(limit if swing is None else limit - swing.mean, side) for limit, side in sides]
+    if peaked is not None:
+        of_wear = [(limit - side * peaked.decisive(side, last_exit), side) for limit, side in sides]
 
     def current(member: Any, own: Any) -> Any:
         own = own_state(member, own, branch, jnp.nan_to_num(clock.exposure))
+        if clock.rate is not None:
+            doubt = (clock.rate.error / jnp.sqrt(own.scale))[:, None] * own.drift
+            own = own.replace(drift_spread=own.drift_spread + doubt[..., None] * doubt[..., None, :])
         if question.planned and exposure is None:
             own = at_planned_stress(member, own, clock.covariates, question.planned)
         return _volatile(own.replace(level=jnp.where(usable, own.level, jnp.nan)), branch.volatility)
 
     def components(member: Any, own: Any) -> list[Any]:
-        own = _blurred(member, own, limits)
-        rules = [FailureRule(*side, last_exit) for side in sides]
+        own = _blurred(member, own, limits.level, limits.spread if peaked is None else peaked.sd)
+        rules = [FailureRule(*side, last_exit) for side in of_wear]
         if member.is_brownian:
             return [own_future(member, own, branch, rule) for rule in rules]
         return [member.life(own, rule, "accurate", None) for rule in rules]
@@ -180,6 +201,8 @@ def look_ahead(
     each = eqx.filter_vmap(components, in_axes=(eqx.if_array(0), 1))
     level, rate = _level_and_rate(ensemble, states, wait)
     age = select(jnp.isnan(clock.time), clock.time, now - branch.events.birth)
+    peaks = () if peaked is None or last_exit else _peaks(ensemble, states, peaked, sides, acceleration)
+    level = level if swing is None else level + swing.mean
     present = Present(age, level, rate * acceleration, limits.level, wait, acceleration, pace)
     sudden = None
     if hazard is not None:
@@ -188,7 +211,38 @@ def look_ahead(
         levels = jax.vmap(lambda waits: _level_and_rate(ensemble, states, waits)[0], 1, 1)(waits)
         ages = (jnp.nan_to_num(clock.exposure) - branch.birth_exposure)[:, None] + waits
         sudden = HazardPath(waits, hazard.at(jnp, ages, levels))
-    return Outlook(tuple(zip(*map(each, ensemble.groups, states), strict=True)), present, sudden)
+    return Outlook(tuple(zip(*map(each, ensemble.groups, states), strict=True)), present, peaks, sudden)
+
+
+def _peaks(
+    ensemble: Ensemble,
+    states: tuple[State, ...],
+    swing: Swing,
+    sides: list[tuple[Array, Array]],
+    acceleration: Array,
+) -> tuple[Peaks, ...]:
+    """The swing's next cycle in exposure, as it bears on each limit."""
+    period = swing.period * acceleration
+
+    def variance(member: Process, state: State, wait: Array) -> Array:
+        sound = jnp.isfinite(state.level)
+        state = state.replace(
+            level=jnp.where(sound, state.level, 0.0), time=jnp.where(sound, state.time, 1.0)
+        )
+        slope = jax.jvp(
+            lambda level: member.reading(state.replace(level=level)), (state.level,), (1 + 0 * wait,)
+        )[1]
+        return jnp.where(sound, slope**2 * member.forecast(state, state.time + wait).level_var, 0.0)
+
+    each = [
+        ensemble.measure(functools.partial(variance, wait=wait), states, 1) for wait in (0 * period, period)
+    ]
+    variances = jnp.stack([jnp.sum(ensemble.weights * one, axis=-1) for one in each], axis=1)
+    level, rate = (finite_or(one, 0.0) for one in _level_and_rate(ensemble, states, 0 * period))
+    return tuple(
+        peaks_of(period, swing.toward(side), side * (limit - level), side * rate, variances)
+        for limit, side in sides
+    )
 
 
 def _level_and_rate(ensemble: Ensemble, states: Any, wait: Array) -> tuple[Array, Array]:

@@ -9,11 +9,13 @@ import numpy as np
 from ..arrays import Numeric, parameter
 from ..failure import Direction, Failure, Method, check_choices
 from ..life.base import Life
+from ..parameters import require
 from ..processes import Process, members_of, sign_of
 from ..time_units import MICROSECONDS
 from .anomalies import AnomalyRates, FleetSteps
 from .arguments import check_model, check_threshold_bound, checked_rows, columns_of, limits_of
-from .clock import accumulate_exposure, hold_covariates, without_condition, without_season
+from .clock import accumulate_exposure, exposure_at_rate, hold_covariates, without_condition, without_season
+from .cycles import unread_phases, without_cycle
 from .forecast import Route
 from .forecaster import Forecaster, scores_of
 from .limits import Limits
@@ -25,6 +27,7 @@ from .state import (
     HYPOTHESES,
     OPENING,
     Hypothesis,
+    RateChange,
     Rows,
     ScorerState,
     new_state,
@@ -128,7 +131,7 @@ class Scorer(eqx.Module):
 
         Args:
             units: How many there are. Every later array has as many rows.
-            origins: For a model with a season, the date at which each unit's time is 0: as
+            origins: For a model with a yearly or daily swing, the date at which each unit's time is 0: as
                 `numpy.datetime64`, or as `Fleet.origins` has them.
 
         Returns:
@@ -174,6 +177,30 @@ class Scorer(eqx.Module):
         """
         return self.filter(state, times, values, covariates).state
 
+    def with_rate_factor(
+        self, state: ScorerState, factor: Numeric, error: Numeric = 0.0, since: Numeric | None = None
+    ) -> ScorerState:
+        """Let wear go faster or slower than the model has it, as when a whole fleet's load has changed.
+
+        Later readings and all lives follow the factor. The state gains its fields at the first call.
+
+        Args:
+            state: From `init` or a step.
+            factor: How many times as fast, for all units or for each. It is above 0.
+            error: Its standard error as a share of itself, which widens the lives.
+            since: The time from which it holds, if that is after the unit's last reading.
+
+        Returns:
+            The state with this factor.
+        """
+        clock = state.clock
+        require("factor", factor, "positive")
+        xp = namespace((state, factor, error, since))
+        since = xp.nan_to_num(clock.time) if since is None else since
+        before = 1.0 if clock.rate is None else clock.rate.factor
+        each = (xp.zeros_like(clock.time) + parameter(one) for one in (factor, error, before, since))
+        return state._replace(clock=clock._replace(rate=RateChange(*each)))
+
     def life(self, state: ScorerState, now: Numeric | None = None) -> Life:
         """Each unit's remaining life: the mixture over the model's members and the anomalies it may have had.
 
@@ -208,7 +235,10 @@ class Scorer(eqx.Module):
         """
         blanks = [member.blank_state(units) for member in members_of(self.model)]
         state = new_state(blanks, columns_of(self.model), opening)
-        if self.model.season is None:
+        season = self.model.season
+        if season is not None and season.cycle is not None:
+            state = state._replace(clock=state.clock._replace(phases=unread_phases(season.cycle, units)))
+        if season is None or not season.is_dated:
             return state
         if origins is None or self.model.time_unit is None:
             raise ValueError(
@@ -254,25 +284,38 @@ class Scorer(eqx.Module):
         ages, readings, stress = checked_rows(model, len(clock.time), times, values, covariates or {})
         if model.condition is not None:
             clock, readings = without_condition(model.condition, clock, ages, readings, stress)
-        if model.season is not None:
+        if model.season is not None and model.season.is_dated:
             readings = without_season(model.season, model.time_unit, clock.origin, ages, readings)
+        phases = past_phases = None
+        if clock.phases is not None:
+            phases, readings, past_phases = without_cycle(
+                model.season.cycle, clock.phases, ages, readings, history
+            )
         if model.exposure is not None:
             clock, exposures = accumulate_exposure(model.exposure, clock, ages, readings, stress)
         elif model.covariates:
             clock = hold_covariates(clock, {name: stress[name] for name in model.covariates})
+        if exposures is None and clock.rate is not None:
+            exposures = exposure_at_rate(clock, ages)
 
         grouping = grouped(model, shared, False)
         steps = FleetSteps.of(model.usual_steps, namespace(model.usual_steps))
         setting = Setting(grouping.ensemble, steps, self.rates or AnomalyRates(), self._sign)
         steady = {name: clock.covariates[name] for name in model.covariates if model.exposure is None}
-        given = _regrouped(state._replace(clock=clock), steady, grouping.stacked, 2)
+        given = _regrouped(
+            state._replace(clock=clock), grouping.stacked, 2, covariates=steady, phases=None, rate=None
+        )
         if state.recent is None:
             found = run_filter(setting, given, ages, exposures, readings, history, screening)
         else:
             rows = Rows(ages, ages if exposures is None else exposures, readings)
             found = filter_waking(setting, given, rows, history)
-        after = _regrouped(found.state, clock.covariates, grouping.unstacked, 2)
-        past = found.history and _regrouped(found.history, stress, grouping.unstacked, 3)
+        after = _regrouped(
+            found.state, grouping.unstacked, 2, covariates=clock.covariates, phases=phases, rate=clock.rate
+        )
+        past = found.history and _regrouped(
+            found.history, grouping.unstacked, 3, covariates=stress, phases=past_phases
+        )
         return Filtering(after, found.trail, past)
 
     def forecaster(self, *, shared: bool = False, quick: bool = False) -> Forecaster:
@@ -289,6 +332,8 @@ class Scorer(eqx.Module):
             exposure=self.model.exposure,
             hazard=self.model.hazard,
             condition=self.model.condition,
+            season=self.model.season,
+            day=np.asarray(MICROSECONDS["days"] / MICROSECONDS[self.model.time_unit or "days"]),
             learnt_limit=self.model.limit if learnt else None,
             sign=self._sign,
             planned=self._planned,
@@ -309,17 +354,15 @@ class Scorer(eqx.Module):
         return self.limits
 
 
-def _regrouped(
-    state: ScorerState, covariates: dict[str, Any], regroup: Callable[..., Any], batch: int
-) -> ScorerState:
-    """The state with these covariates, and with its members' states stacked or unstacked."""
+def _regrouped(state: ScorerState, regroup: Callable[..., Any], batch: int, **of_clock: Any) -> ScorerState:
+    """The state with these fields of its clock, and with its members' states stacked or unstacked."""
 
     def regrouped(hypotheses: Hypothesis) -> Hypothesis:
         return hypotheses._replace(members=regroup(hypotheses.members, batch))
 
     recent = state.recent and state.recent._replace(hypotheses=regrouped(state.recent.hypotheses))
     return state._replace(
-        clock=state.clock._replace(covariates=covariates),
+        clock=state.clock._replace(**of_clock),
         hypotheses=regrouped(state.hypotheses),
         recent=recent,
     )

@@ -9,7 +9,19 @@ from jaxtyping import Array, Float
 from ...exports import registry
 from ..processes.analogue import AnalogueState
 from ..state import State
-from .state import Clock, Departure, Events, Hypothesis, Opening, Recent, Rows, ScorerState, Screen
+from .state import (
+    Clock,
+    Departure,
+    Events,
+    Hypothesis,
+    Opening,
+    Phases,
+    RateChange,
+    Recent,
+    Rows,
+    ScorerState,
+    Screen,
+)
 
 
 class Scores(NamedTuple):
@@ -56,6 +68,19 @@ def _register(kind: type) -> None:
     )
 
 
-_PARTS = Recent, Rows, Clock, Screen, Hypothesis, Events, Departure, Opening, State, AnalogueState
+_PARTS = (
+    Recent,
+    Rows,
+    Clock,
+    RateChange,
+    Phases,
+    Screen,
+    Hypothesis,
+    Events,
+    Departure,
+    Opening,
+    State,
+    AnalogueState,
+)
 for _kind in (Scores, ScorerState, *_PARTS):
     _register(_kind)

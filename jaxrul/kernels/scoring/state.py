@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -74,6 +75,33 @@ class Hypothesis(NamedTuple):
     opening: Opening | None  # A one-off run leaves it out unless the threshold is a share.
 
 
+class Phases(NamedTuple):
+    """Each unit's `Cycle`: under each phase, the wear's level and rate, and the swing's size."""
+
+    weight: Float[Array, "unit phase"]
+    mean: Float[Array, "unit phase term"]
+    cov: Float[Array, "unit phase term term"]
+    scale: Float[Array, " unit"]  # The unit's own variance of steps, over the fleet's.
+    first_time: Float[Array, " unit"]  # Phases count from it.
+    time: Float[Array, " unit"]
+    swing: Float[Array, " unit"]  # At the last reading.
+    offset: Float[Array, " unit"]  # What is taken off each reading besides the swing.
+
+
+class RateChange(NamedTuple):
+    """A factor on the rate of wear of each unit, by which its exposure runs faster than its time."""
+
+    factor: Float[Array, " unit"]
+    error: Float[Array, " unit"]  # Its standard error, as a share of itself.
+    before: Float[Array, " unit"]  # The factor until
+    since: Float[Array, " unit"]  # this time.
+
+    def between(self, start: Array, end: Array) -> Array:
+        """The integral of the factor from one time to another. Units are on the last axis."""
+        later = jnp.maximum(end, self.since) - jnp.maximum(start, self.since)
+        return self.before * (end - start) + (self.factor - self.before) * later
+
+
 class Clock(NamedTuple):
     """Where a unit's readings have got to. Without stress that changes, exposure is time."""
 
@@ -85,6 +113,8 @@ class Clock(NamedTuple):
     stress_time: Any  # Stress may be logged after the last reading: until this time,
     stress_exposure: Any  # which is this exposure.
     pace: Any = None  # For a forecast under a schedule, the `Pace` of exposure to come.
+    phases: Phases | None = None
+    rate: RateChange | None = None
 
 
 class Screen(NamedTuple):

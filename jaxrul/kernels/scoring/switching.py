@@ -150,6 +150,8 @@ def _continued(
     rates = setting.rates
     density = laws.wear_density(found, before.scale, setting.steps)
     as_wear = _confirmed(setting, _rescaled(before, found.mean(found.score)), found, reading)
+    # However quiet a unit is between its repairs, more will come.
+    as_wear = as_wear._replace(scale=jnp.maximum(as_wear.scale, jnp.sign(setting.steps.repair)))
     as_wear = as_wear._replace(weight=before.weight * density)
     ended = _at(as_wear, OUTLIER)
     ended = ended._replace(weight=ended.weight * (1 - rates.persistence - SETTINGS.p_new_error))

@@ -14,7 +14,7 @@ from ..arrays import Floats, Indices
 from ..batching.chunks import chunk_size, some, take
 from ..data.fleet import Fleet
 from ..data.lives import born_at
-from ..preprocessing.seasons import with_season
+from ..preprocessing.seasons import with_waves
 from ..scoring.snapshot import Snapshot, snapshot_of
 
 _MOST_UNITS = 4096  # Enough to show where units start.
@@ -82,6 +82,6 @@ def replacements(
         time_unit=known.fleet.time_unit,
         covariates=some(covariates, kinds),
     )
-    new = snapshot_of(model, with_season(fleet, model.season, 1), None, known.direction, known.anomalies)
+    new = snapshot_of(model, with_waves(fleet, model.season, 1), None, known.direction, known.anomalies)
     limits = some(limits._replace(starts=None), kinds)
     return known._replace(model=model, fleet=new.fleet, filtered=new.filtered), limits, which.ravel()

@@ -24,7 +24,6 @@ from ..data.lives import clock_offsets
 from ..data.observed import ends, last_exit
 from ..errors import InputError
 from ..fitting.line import NO_INTERVAL
-from ..preprocessing.seasons import with_season
 from ..progress import Progress
 from ..scoring.histories import read_histories
 from ..scoring.measures import predict_measures
@@ -91,7 +90,7 @@ class Units(NamedTuple):
             options["season"],
             Devices(),
         )
-        truth = histories.lives(shifts=True)
+        truth = histories.as_read().lives(shifts=True)
         stated = threshold if written(threshold) else None
         limits = None
         lives = truth.failed
@@ -101,7 +100,7 @@ class Units(NamedTuple):
                 lives = last_exit(truth, limits.level, direction_sign(direction), interpolate=True)
             elif lives is None:
                 lives = first_reading_outside(truth, limits, direction_sign(direction), interpolate=True)
-        seen = with_season(histories.lives(outliers=True, shifts=True), histories.season, 1)
+        seen = histories.as_read().lives(outliers=True, shifts=True)
         return Units(seen, stated, limits, lives, options | {"direction": direction}, failure)
 
     @property

@@ -20,6 +20,7 @@ _EVIDENCE = 4.0  # Twice the gain in log-likelihood over a random walk, which se
 _LEAST_CYCLES = 20.0  # Correlation times in a history. Over fewer, a bend could pass for reversion.
 _LEAST_INFLATION = 4.0  # Of the variance of a long mean. Less is left to the noise.
 _WEAR_BENEATH = 0.5  # In its standard deviations. Renewals make a sawtooth too, but with no wear beneath.
+_NOISES = np.geomspace(1e-2, 1e3, 8)  # Over a step's variance. As many correlation times are tried.
 _BLOCK = 3.0  # Means over this many correlation times are nearly independent.
 
 
@@ -52,12 +53,12 @@ def _fitted(units: list[tuple[Floats, Floats]], time: float, noise: float) -> tu
         columns -= kept[:, None] * np.roll(columns, 1, axis=0)  # This leaves a banded covariance.
         root = cholesky_banded([-kept * noise * step, 1 - kept**2 + (1 + kept**2) * noise * step])
         sums = columns.T @ cho_solve_banded((root, False), columns)
-        sizes = np.linalg.solve(sums[:3, :3], sums[:3, 3])
-        misfit += sums[3, 3] - sizes @ sums[:3, 3]
-        spread += 2 * np.log(root[1]).sum() + np.linalg.slogdet(sums[:3, :3])[1]
-        count += len(times) - 3
+        sizes = np.linalg.solve(sums[:-1, :-1], sums[:-1, -1])
+        misfit += sums[-1, -1] - sizes @ sums[:-1, -1]
+        spread += 2 * np.log(root[1]).sum() + np.linalg.slogdet(sums[:-1, :-1])[1]
+        count += len(times) - len(sizes)
         wear.append(abs(sizes[1]))
-    return count * np.log(max(misfit, 1e-300)) + spread, misfit / count, float(np.median(wear))
+    return count * np.log(max(misfit, np.finfo(float).tiny)) + spread, misfit / count, float(np.median(wear))
 
 
 def find_reversion(fleet: Fleet) -> Reversion | None:
@@ -76,10 +77,9 @@ def find_reversion(fleet: Fleet) -> Reversion | None:
     )
 
     def best(times: Floats) -> tuple[float, ...]:
-        noises = np.geomspace(1e-2, 1e3, 8)
-        return min((*_fitted(units, time, noise), time, noise) for time in times for noise in noises)
+        return min((*_fitted(units, time, noise), time, noise) for time in times for noise in _NOISES)
 
-    loss, variance, wear, time, noise = best(np.geomspace(gap, span / _LEAST_CYCLES, 7))
+    loss, variance, wear, time, noise = best(np.geomspace(gap, span / _LEAST_CYCLES, len(_NOISES)))
     white = noise * -np.expm1(-2 * gap / time)
     if (
         best(np.array([100 * span]))[0] - loss < _EVIDENCE

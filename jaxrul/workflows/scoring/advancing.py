@@ -26,9 +26,10 @@ from ..notes import Caution, Note
 from ..progress import Progress, silent
 from ..tables.arranging import Arranged, arrange
 from ..tables.rows import Rows
-from .filtering import filter_kept, is_sound
+from .filtering import filter_kept, is_sound, with_rate
 from .kept import resumed
 from .questions import limits_under, scorer_for
+from .rate_factor import UNMOVED, RateFactor
 from .snapshot import Log, Settled, Snapshot, as_filtered, between, corners, snapshot_of
 
 
@@ -53,11 +54,19 @@ class FleetState:
     _rows: Rows = field(kw_only=True)
     _settled: Settled = field(kw_only=True)
     _anomalies: bool | AnomalyRates = field(kw_only=True)
+    _rate: RateFactor = field(kw_only=True, default=UNMOVED)
 
     @cached_property
     def _snapshot(self) -> Snapshot:
         _, fleet, settled = _with_settled(self._rows, self._settled, self._anomalies)
-        return snapshot_of(self.model, fleet, None, self.direction, self._anomalies, settled=settled)
+        return snapshot_of(
+            self.model, fleet, None, self.direction, self._anomalies, settled=settled, rate=self._rate
+        )
+
+    @property
+    def rate_factor(self) -> float:
+        """How many times as fast as its model has it the fleet now wears. It is 1 until it has moved."""
+        return self._rate.factor
 
     @property
     def states(self) -> tuple[Any, ...]:
@@ -144,7 +153,9 @@ def advance(
         rows = replace(rows, time_unit=getattr(model, "time_unit", None) or rows.time_unit)
 
     found, fleet, settled = _with_settled(rows, None if state is None else state._settled, anomalies)
-    known = snapshot_of(model, fleet, threshold, direction, anomalies, progress, settled)
+    rate = UNMOVED if state is None else state._rate
+    news = state is None or found.cells.select((pl.col("reading") & (pl.col("file") > 0)).any()).item()
+    known = snapshot_of(model, fleet, threshold, direction, anomalies, progress, settled, True, rate, news)
     notes = [*fleet.notes, *known.notes]
     if state is not None:
         counts = {"New units": len(fleet) - len(state), "Units restarted": len(restart)}
@@ -153,8 +164,18 @@ def advance(
     since = until.copy()
     since[settled.units] = settled.state.plain.clock.time
     kept = recall.remembered(found, known.fleet, until, since, settled.forgotten)
+    rate = known.rate
+    if rate.elapsed and np.mean(rate.since(known.fleet) < until) > np.mean(~np.isnan(until)) / 2:
+        rate = rate._replace(settled=True)
     state = FleetState(
-        model, known.direction, fleet.units, tuple(notes), _rows=kept, _settled=settled, _anomalies=anomalies
+        model,
+        known.direction,
+        fleet.units,
+        tuple(notes),
+        _rows=kept,
+        _settled=settled,
+        _anomalies=anomalies,
+        _rate=rate,
     )
     vars(state)["_snapshot"] = known
     return state
@@ -215,7 +236,11 @@ def _settle(
         places = np.searchsorted(units, before.units)
         forgotten[places] = before.forgotten
         kept = places, before.state.under(scorer)
-    state = filter_kept(scorer, rows, resumed(scorer, rows, kept))
+    start = resumed(scorer, rows, kept)
+    state = filter_kept(
+        scorer, rows, start._replace(plain=with_rate(start.plain, some(known.rate.of_units(fleet), units)))
+    )
+    state = state._replace(plain=with_rate(state.plain, None))
     log: Log = some(log._replace(until=until, crossings=crossings), units)
     return Settled(units, state, log, forgotten), until
 

@@ -14,6 +14,7 @@ from ...kernels.scoring.state import (
     OPENING,
     OUTLIER,
     PLAIN,
+    RateChange,
     ScorerState,
     alarm_of,
     plain_part,
@@ -228,6 +229,20 @@ def _trace_back(
     found.shifts[heads[rows] + columns] = np.where(shifted, trail.error[rows, columns], 0.0)
 
 
+def plain_start(
+    scorer: Scorer, fleet: Fleet, before: tuple[Indices, Kept] | None, opening: int
+) -> ScorerState:
+    """The state from which the plain filter takes a fleet, of which some units were read `before`."""
+    start = scorer.plain_state(len(fleet), fleet.origins, opening)
+    if before is not None:
+        put(start, before[0], without_recent(before[1].plain))
+    return start
+
+
+def with_rate(state: ScorerState, rate: RateChange | None) -> ScorerState:
+    return state._replace(clock=state.clock._replace(rate=rate))
+
+
 def filter_histories(
     scorer: Scorer,
     fleet: Fleet,
@@ -235,6 +250,7 @@ def filter_histories(
     progress: Progress = silent,
     before: tuple[Indices, Kept] | None = None,
     throughout: bool = False,
+    rate: RateChange | None = None,
 ) -> tuple[Filtered, Indices, Classification]:
     """Filter readings for one forecast: the plain filter first, and the switching one where it is needed.
 
@@ -245,6 +261,7 @@ def filter_histories(
         progress: Called with the task's name and the share done.
         before: Some units in ascending order, and their states before the readings. The others are unread.
         throughout: Switch from the first reading of a unit that alarms, and so classify them all.
+        rate: Each unit's factor on its rate of wear.
 
     Returns:
         The states; the units that needed the switching filter; and if `throughout`, what their readings were.
@@ -253,10 +270,9 @@ def filter_histories(
     switching = scorer.rates is not None
     many = len(fleet) >= MANY_UNITS
     opening |= before is not None
-    start = scorer.plain_state(len(fleet), fleet.origins, OPENING * opening)
-    if before is not None:
-        put(start, before[0], without_recent(before[1].plain))
+    start = with_rate(plain_start(scorer, fleet, before, OPENING * opening), rate)
     screening = many and switching and before is None and model.exposure is None and model.condition is None
+    screening &= rate is None
     likeliest, found = run_filter(scorer, fleet, start, progress, screening=screening)
     flagged = np.flatnonzero((alarm_of(likeliest.screen) > 0) & switching)
     if not len(flagged):
@@ -267,7 +283,7 @@ def filter_histories(
     if before is not None:
         _, places, slots = np.intersect1d(flagged, before[0], return_indices=True)
         before = places, before[1].select(slots)
-    start = resumed(scorer, fleet, before, room).whole()
+    start = with_rate(resumed(scorer, fleet, before, room).whole(), some(rate, flagged))
     state, found = run_filter(
         scorer, fleet, without_recent(start) if throughout else start, progress, many=many
     )

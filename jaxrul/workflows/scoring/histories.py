@@ -25,7 +25,8 @@ from ..data.sampling import spread_sample
 from ..errors import InputError
 from ..notes import counted
 from ..preprocessing.pipeline import Choice, choose_preprocessing, preprocess
-from ..preprocessing.seasons import describe_season, find_season, with_season
+from ..preprocessing.repairs import describe_repairs, find_repairs
+from ..preprocessing.seasons import describe_season, find_season, without_season
 from ..preprocessing.step_scale import are_unusual, measure_steps, unusual_steps
 from ..preprocessing.unit_of_measure import on_one_scale
 from .filtering import filter_histories
@@ -49,6 +50,7 @@ class Histories(NamedTuple):
     events: NDArray[np.int8] | None = None  # As `Classification` has them, or None if all are wear.
     shifts: Floats | None = None
     cautions: tuple[str, ...] = ()
+    swings: Floats | float = 0.0  # What was taken off each reading for the season.
 
     def lives(self, outliers: bool = False, shifts: bool = False) -> Fleet:
         """A unit for each life, present ones first. It has no `outliers` or level `shifts` unless asked."""
@@ -79,6 +81,10 @@ class Histories(NamedTuple):
         offsets = np.append(np.searchsorted(rows, heads[~latest]), len(rows))
         ended = replace(bare, offsets=offsets, times=moved.times[rows], values=values[rows])
         return stacked(present, born_at(ended, births[~latest]))
+
+    def as_read(self) -> "Histories":
+        """With the season put back."""
+        return self._replace(fleet=replace(self.fleet, values=self.fleet.values + self.swings), swings=0.0)
 
     def as_unbroken(self) -> "Histories":
         """With every reading but the outliers taken for one life on one scale."""
@@ -160,12 +166,14 @@ def histories_under(
     model, fleet = as_wear(model, fleet)[:2]
     direction = model_direction(model, fleet, thresholds)
     fleet = unadjusted(every_life(fleet.in_time_unit(model.time_unit), thresholds))
-    if not anomalies or model.sensors is not None:
-        return Histories(with_season(fleet, model.season, -1), model.season)
-    fleet = preprocess(fleet, model.usual_steps)
+    screening = anomalies and model.sensors is None
+    fleet = preprocess(fleet, model.usual_steps) if screening else fleet
+    cleared = without_season(fleet, model.season)
+    found = Histories(cleared, model.season, swings=fleet.values - cleared.values)
+    if not screening:
+        return found
     events, shifts = classify(scorer_for(model, fleet, direction=direction), fleet, np.arange(len(fleet)))
-    cleared = with_season(fleet, model.season, -1)
-    return Histories(cleared, model.season, model.usual_steps, events if events.any() else None, shifts)
+    return found._replace(usual=model.usual_steps, events=events if events.any() else None, shifts=shifts)
 
 
 def outruns(model: Process, lives: Fleet) -> bool:
@@ -181,12 +189,14 @@ def _screened(
     fleet: Fleet, season: Season | None, choice: Choice | None, sign: int | None, devices: Devices
 ) -> Histories:
     """The histories less a season, as the pilot classifies them. Without a `choice`, all is wear."""
-    fleet = with_season(fleet, season, -1)
+    read = fleet.values
+    fleet = without_season(fleet, season)
+    swings = read - fleet.values if season else 0.0
     if choice is None:
-        return Histories(fleet, season)
+        return Histories(fleet, season, swings=swings)
     usual = (None if season else choice.steps) or measure_steps(fleet, devices)
     if usual is None:
-        return Histories(fleet, season)
+        return Histories(fleet, season, swings=swings)
     usual = choice.saved_in(usual)
     sign = sign or (1 if usual.slope >= 0 else -1)
     rows = unusual_steps(fleet, usual, _SUSPECT)
@@ -201,7 +211,12 @@ def _screened(
     usual = usual.replace(jump=max(usual.jump, common))
     events[(endings > 0) & (endings <= common)] = LEADER
     events[(events == LEVEL_SHIFT) & (np.abs(shifts) <= usual.jump)] = LEADER
-    return Histories(fleet, season, usual, events if events.any() else None, shifts, tuple(cautions))
+    repairs = find_repairs(fleet, events, sign, devices)
+    if repairs:
+        events[repairs.rows] = LEADER
+        usual = usual.replace(repair=repairs.size)
+        cautions = [*cautions, describe_repairs(repairs)]
+    return Histories(fleet, season, usual, events if events.any() else None, shifts, tuple(cautions), swings)
 
 
 def read_histories(
@@ -223,7 +238,7 @@ def read_histories(
     sign = direction and direction_sign(direction)
     found = _screened(fleet, None, choice, sign, devices)
     lives = found.lives()
-    swing = find_season(lives, season, devices)
+    swing = find_season(fleet, lives, season, devices)
     if swing:
         found = _screened(fleet, swing, choice, sign, devices)
         lives = found.lives()
@@ -241,7 +256,7 @@ def read_histories(
 def sound_lives(model: Process, fleet: Fleet, anomalies: bool) -> Fleet:
     """Each life without its anomalies and its season."""
     fleet = as_wear(model, fleet)[1]
-    lives = with_season(until_failure(every_life(fleet, None)), model.season, -1)
+    lives = without_season(until_failure(every_life(fleet, None)), model.season)
     # A change of stress looks like a level shift.
     histories = read_histories(lives, model.direction, anomalies, "none", Devices())[0]
     return histories.lives(shifts=model.exposure is not None)

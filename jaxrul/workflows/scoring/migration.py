@@ -23,7 +23,7 @@ from ..data.observed import last_readings, positions, with_one_reading
 from ..data.padded import rectangle
 from ..data.stress import Exposure
 from ..preprocessing.forward_fill import Repeats
-from ..preprocessing.seasons import with_season
+from ..preprocessing.seasons import with_waves
 from ..tables.rows import CONDITION, SENSOR
 from .advancing import FleetState
 from .filtering import is_sound, run_filter
@@ -146,7 +146,7 @@ def migrated(
     )
     state = with_hypotheses(ScorerState(clock, state.screen, leader), HYPOTHESES)
     if scorer.rates is not None and not taken.all():
-        state = run_filter(scorer, with_season(recent.where(~taken), model.season, 1), state)[0]
+        state = run_filter(scorer, with_waves(recent.where(~taken), model.season, 1), state)[0]
     if scorer.rates is not None:
         _find_change_points(scorer, state, recent, memory)
     return state, _log(model, fleet, memory)
@@ -202,7 +202,7 @@ def _find_change_points(scorer: Any, state: ScorerState, recent: Fleet, memory: 
     sparse = replace(recent, offsets=offsets, times=rows[:, 1].copy(), values=rows[:, 2].copy())
     if not len(several := np.flatnonzero(sparse.lengths > 3)):
         return
-    sparse = with_season(sparse.select(several), scorer.model.season, 1)
+    sparse = with_waves(sparse.select(several), scorer.model.season, 1)
     known = with_hypotheses(some(state, several), 1)
     start = scorer.plain_state(len(several), sparse.origins)
     life = known.hypotheses

@@ -46,7 +46,7 @@ def predict_table(
         model: From `fit` or `load`, or made by hand with a direction.
         threshold: The failure level in the user's units. By default, the column that `columns` names.
         columns: Arguments of `Fleet.from_frame`, such as `{"unit": "asset"}`.
-        options: Any other arguments of `predict`.
+        options: Any other arguments of `predict`. The `rate_factor` is 1 unless it is given.
 
     Returns:
         A table of the same library, with a row for each unit and the columns of `predict`. Where times are
@@ -173,7 +173,7 @@ class _Partitions:
         self.table, self.parser = self.reader.files[0]
         self.model = model
         options = options | {"schedule": shared_schedule(options.get("schedule"))}
-        self.predict = lambda fleet: predict(model, fleet, threshold, **options)
+        self.predict = lambda fleet: predict(model, fleet, threshold, **{"rate_factor": 1.0} | options)
         self.empty = self.predict(self._no_units(types, options.get("as_of")))
         _ = reader.events  # A wrong one is a mistake in the call, and not a unit's.
         warn(self.reader.notes())

@@ -12,12 +12,13 @@ from ...kernels.scoring.anomalies import AnomalyRates
 from ..batching.backend import double_precision
 from ..data.fleet import Fleet, check_fleet
 from ..data.rereading import reread
-from ..errors import InputError
+from ..errors import InputError, ModelContradicted
 from ..fitting.line import NO_INTERVAL
 from ..notes import Caution, warn
 from ..progress import Progress, silent
 from .advancing import FleetState, check_state, with_more_events
 from .questions import Question
+from .rate_factor import UNMOVED, given_rate, has_moved, refuse_to_check
 from .reading_history import reading_snapshots
 from .snapshot import Snapshot, snapshot_of
 from .status import Status, status_codes, with_status
@@ -40,6 +41,8 @@ def predict(
     cost_ratio: float | None = None,
     anomalies: bool | AnomalyRates = True,
     history: bool = False,
+    rate_factor: float | None = None,
+    check: bool = False,
     events: Any = None,
     schedule: Any = None,
     progress: Progress = silent,
@@ -68,6 +71,9 @@ def predict(
         anomalies: False takes every reading for wear, even a fault code or a renewal.
         history: Give a row for every reading, from the readings up to it alone, and add the `rate` of wear.
             A renewed unit's earlier lives have rows too. With `as_of`, later readings have none.
+        rate_factor: How many times as fast as the model has it every unit wears from now on. By default it
+            follows the fleet's readings, and is 1 until they show beyond doubt that it has moved.
+        check: Raise `ModelContradicted`, which holds the table, if they do show that.
         events: A file or a table of `unit`, `time` and `event`: "failed", "replaced", "removed" or
             "adjusted". They join any that the fleet was read with.
         schedule: A file or a table of `time`, covariates and any `unit`: the stress from that time on.
@@ -86,10 +92,25 @@ def predict(
         >>> table["unit"][2], round(table["rul_q50"][2])
         ('pump-03', 990)
     """
-    question = Question(failure, method, quantiles, horizon, as_of, at, cost_ratio, progress, schedule)
+    question = Question(
+        failure,
+        method,
+        quantiles,
+        horizon,
+        as_of,
+        at,
+        cost_ratio,
+        progress,
+        schedule,
+        given_rate(rate_factor),
+    )
+    if check:
+        refuse_to_check(anomalies, history or rate_factor is not None)
     fleet = with_more_events(fleet, events)
     table, notes = answer(model, fleet, threshold, question, direction, anomalies, history)
     warn(notes)
+    if check and has_moved(notes):
+        raise ModelContradicted("The whole fleet's rate of wear is no longer the model's.", table)
     return table
 
 
@@ -105,6 +126,10 @@ def answer(
 ) -> Answer:
     """`predict`, with every note that it has."""
     question.check(threshold)
+    if question.rate not in (None, UNMOVED) and (history or isinstance(fleet, FleetState)):
+        raise InputError(
+            "A state follows its own rate factor, and a history has none. Leave out rate_factor."
+        )
     if history:
         if isinstance(fleet, FleetState):
             raise InputError("A state keeps no past forecasts, so a history needs the readings themselves.")
@@ -150,7 +175,17 @@ def known_of(
         check_state(fleet, model, direction)
         return fleet._snapshot._replace(notes=fleet.notes or fleet._snapshot.notes)
     fleet = as_known(model, fleet, question.as_of)
-    return snapshot_of(model, fleet, threshold, direction, anomalies, question.progress, opening=opening)
+    return snapshot_of(
+        model,
+        fleet,
+        threshold,
+        direction,
+        anomalies,
+        question.progress,
+        opening=opening,
+        rate=question.rate or UNMOVED,
+        following=question.rate is None,
+    )
 
 
 def tabulate(known: Snapshot, threshold: Any, question: Question, history: bool = False) -> Answer:

@@ -22,6 +22,7 @@ from ..progress import Progress, silent
 from .groups import with_group_rates
 from .lives import starting_levels
 from .measurement import check_measurement
+from .rate_factor import RateFactor
 from .stresses import check_steady
 
 
@@ -37,6 +38,7 @@ class Question(NamedTuple):
     cost_ratio: float | None = None
     progress: Progress = silent
     schedule: Any = None
+    rate: RateFactor | None = None  # By default, the one that the readings show.
 
     def check(self, threshold: Any) -> None:
         check_question(self.failure, self.method, self.quantiles, self.horizon, threshold, self.cost_ratio)
@@ -58,7 +60,7 @@ def check_model(model: Any, fleet: Fleet) -> None:
     check_measurement(model, fleet)
     if missing := [name for name in model.covariates if name not in fleet.covariates]:
         raise InputError(f"The model needs the covariate {missing[0]!r}. Read the fleet with covariates=.")
-    if model.season is not None and fleet.origins is None:
+    if model.season is not None and model.season.is_dated and fleet.origins is None:
         raise InputError(
             "The model has a seasonal swing, so the readings need dates. Or fit with --season none."
         )

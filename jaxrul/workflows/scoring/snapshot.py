@@ -32,6 +32,7 @@ from .filtering import Filtered, filter_histories
 from .kept import Kept
 from .lives import score, starting_levels
 from .questions import checked_fleet, model_direction, scorer_for
+from .rate_factor import UNMOVED, RateFactor, follow, leans
 
 FAILED = {"quantiles": 0.0, "p_failed": 1.0, "p_never": 0.0, "p_horizon": 1.0, "replace_in": 0.0}
 NEVER = {"quantiles": np.inf, "p_failed": 0.0, "p_never": 1.0, "p_horizon": 0.0}
@@ -72,6 +73,7 @@ class Snapshot(NamedTuple):
     faults: Floats  # (unit, sensor): the time at which each fused sensor was last faulty.
     anomalies: bool  # Whether a reading may be something other than wear.
     notes: tuple[str, ...] = ()
+    rate: RateFactor = UNMOVED
 
     @property
     def events(self) -> Events:
@@ -198,10 +200,13 @@ def snapshot_of(
     progress: Progress = silent,
     settled: Settled | None = None,
     opening: bool = True,
+    rate: RateFactor = UNMOVED,
+    following: bool = False,
 ) -> Snapshot:
     """Filter a fleet's readings: all of them, or those after the ones that are `settled`.
 
     Without `opening`, a life's first readings are kept only if the threshold is a share of their level.
+    The fleet wears at this `rate`, or with `following` at the one that its readings go on to show.
     """
     fleet, notes = checked_fleet(model, fleet, direction)
     fleet = with_new_parts(fleet, None if model.usual_steps is None else model.usual_steps.firsts)
@@ -215,7 +220,22 @@ def snapshot_of(
         notes.append(Note("Left out {count:row} on straight lines between others.", count=drawn))
     rows, after = as_filtered(scorer, rows, log)
     before = settled and (settled.units, settled.state.under(scorer))
-    filtered = filter_histories(scorer, rows, opening or is_share(threshold), progress, before)[0]
+
+    def filtered_at(rate: RateFactor) -> Filtered:
+        return filter_histories(
+            scorer, rows, opening or is_share(threshold), progress, before, rate=rate.of_units(fleet)
+        )[0]
+
+    # Units that outran the model in its own fit are no news when they do so again.
+    following &= scorer.rates is not None and not (model.usual_steps and model.usual_steps.outrun)
+    unsettled = rate.elapsed > 0 and not rate.settled
+    rate = rate.base if following else rate
+    filtered = filtered_at(rate)
+    if following and (unsettled or leans(filtered.likeliest)):
+        found = follow(scorer, rows, before, rate)
+        filtered = filtered if found == rate else filtered_at(found)
+        rate = found
+    notes += rate.notes()
     _note_earlier_lives(fleet, filtered.likeliest.hypotheses.events)
     notes += _wrong_way(fleet, threshold, direction) if model.sensors is None else []
     return Snapshot(
@@ -228,6 +248,7 @@ def snapshot_of(
         last_faults(model.sensors, after.sensors),
         bool(anomalies),
         tuple(notes),
+        rate,
     )
 
 

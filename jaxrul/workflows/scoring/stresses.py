@@ -83,12 +83,12 @@ def exposure_ages(model: Process, state: ScorerState, times: Floats, planned: Ma
     """
     clock = state.clock
     age = clock.exposure - state.hypotheses.birth_exposure[:, 0]
+    pace = 1.0 if clock.rate is None else clock.rate.factor
     if clock.pace is not None:
-        return age + clock.pace.since(np, clock.time).exposure(np, times - clock.time)
-    pace = 1.0
+        return age + pace * clock.pace.since(np, clock.time).exposure(np, times - clock.time)
     if (effect := model.exposure) is not None:
         stress = np.broadcast_arrays(*({**clock.covariates, **planned}[name] for name in effect.names))
-        pace = effect.factor(np, np.stack(stress, axis=-1))
+        pace = pace * effect.factor(np, np.stack(stress, axis=-1))
     return age + pace * (times - clock.time)
 
 

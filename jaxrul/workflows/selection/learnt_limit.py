@@ -65,7 +65,8 @@ def _levels(state: Snapshot, ages: Floats) -> tuple[Floats, Floats]:
     weights = np.array([weight for _, weight in members])[:, None] * np.isfinite(found).all(axis=1)
     with np.errstate(invalid="ignore"):
         mean, variance = np.einsum("mu,mku->ku", weights, np.nan_to_num(found)) / weights.sum(axis=0)
-    return mean, variance
+    phases = state.filtered.likeliest.clock.phases
+    return mean if phases is None else mean + phases.offset, variance
 
 
 def _predictive(sd: float, blur: float, count: float) -> float:

@@ -140,7 +140,7 @@ def _fit_lives(
         fleet, options.direction, options.anomalies, options.season, devices
     )
     reversion = None
-    if options.anomalies and not options.distributed:
+    if options.anomalies and not options.distributed and not (histories.season and histories.season.cycle):
         reversion = find_reversion(histories.as_unbroken().lives())
     if reversion and kind == "auto":
         histories = histories.as_unbroken()
