@@ -4,7 +4,7 @@ from typing import TypeVar
 
 import equinox as eqx
 
-Class = TypeVar("Class", bound=type)
+Class = TypeVar("Class", bound=type[eqx.Module])
 
 REGISTERED: dict[str, type] = {}
 

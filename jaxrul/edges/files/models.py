@@ -101,7 +101,7 @@ def _describe_class(value: Any, versions: set[int]) -> dict[str, Any]:
         name = _OWN + name
         versions.add(5)
     versions.add(2 if type(value) in GROWTH_KINDS.values() else 1)
-    record = {} if type(value) in _PARTS.values() else {"type": name}
+    record: dict[str, Any] = {} if type(value) in _PARTS.values() else {"type": name}
     for field in dataclasses.fields(value):
         own = getattr(value, field.name)
         if _is_users(type(value), field):

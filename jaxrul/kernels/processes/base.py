@@ -28,6 +28,9 @@ from .hazard import Hazard
 from .measurement import Condition, Sensors
 from .service import Dependence, FitSize, Groups, LearntLimit, Season, ThresholdBound, UsualSteps
 
+MaybeNone = Any
+"""None, where callers know from the fit whether a part is there. Type checkers then ask for no test."""
+
 _ABSENT = {
     **dict.fromkeys(("box_cox", "dof", "start", "margin", "effect")),
     **dict.fromkeys(("noise", "diffusion"), 0.0),
@@ -53,19 +56,19 @@ class Process(Checked):
     _: KW_ONLY
     direction: Direction | None = eqx.field(static=True, default=None)
     time_unit: str | None = eqx.field(static=True, default=None)
-    usual_steps: UsualSteps | None = eqx.field(default=None, metadata={"since": 2})
-    season: Season | None = eqx.field(default=None, metadata={"since": 2})
-    limit: LearntLimit | None = eqx.field(default=None, metadata={"since": 2})
-    exposure: LogLinear | None = eqx.field(default=None, metadata={"since": 2})
+    usual_steps: UsualSteps | MaybeNone = eqx.field(default=None, metadata={"since": 2})
+    season: Season | MaybeNone = eqx.field(default=None, metadata={"since": 2})
+    limit: LearntLimit | MaybeNone = eqx.field(default=None, metadata={"since": 2})
+    exposure: LogLinear | MaybeNone = eqx.field(default=None, metadata={"since": 2})
     basis: str | None = eqx.field(static=True, default=None, metadata={"since": 2})
-    dependence: Dependence | None = eqx.field(default=None, metadata={"since": 4})
-    groups: Groups | None = eqx.field(default=None, metadata={"since": 4})
-    condition: Condition | None = eqx.field(default=None, metadata={"since": 4})
-    sensors: Sensors | None = eqx.field(default=None, metadata={"since": 4})
-    threshold_bound: ThresholdBound | None = eqx.field(default=None, metadata={"since": 5})
+    dependence: Dependence | MaybeNone = eqx.field(default=None, metadata={"since": 4})
+    groups: Groups | MaybeNone = eqx.field(default=None, metadata={"since": 4})
+    condition: Condition | MaybeNone = eqx.field(default=None, metadata={"since": 4})
+    sensors: Sensors | MaybeNone = eqx.field(default=None, metadata={"since": 4})
+    threshold_bound: ThresholdBound | MaybeNone = eqx.field(default=None, metadata={"since": 5})
     columns: str | None = eqx.field(static=True, default=None, metadata={"since": 5})
-    hazard: Hazard | None = eqx.field(default=None, metadata={"since": 5})
-    fit_size: FitSize | None = eqx.field(default=None, metadata={"since": 5})
+    hazard: Hazard | MaybeNone = eqx.field(default=None, metadata={"since": 5})
+    fit_size: FitSize | MaybeNone = eqx.field(default=None, metadata={"since": 5})
 
     def __check_init__(self) -> None:
         direction_sign(self.direction)
@@ -214,7 +217,7 @@ def _kalman_step(model: Any, state: State, time: Array, value: Array) -> tuple[S
     # NaN must not reach a product, or every unit's gradient turns NaN.
     known = state.replace(time=finite_or(state.time, 0.0), level=finite_or(state.level, 0.0))
     ahead = model.forecast(known, jnp.where(later, time, known.time))
-    run = kalman.open_run(ahead, jnp.broadcast_shapes(ahead.shape, later.shape))
+    run = kalman.open_run(ahead, np.broadcast_shapes(ahead.shape, later.shape))
     zero = jnp.zeros_like(run.time)
     growth = [zero] * len(run.belief.drift)
     belief, innovation = kalman.absorb(run.belief, growth, zero, noise_var, finite_or(value, 0.0), later)

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import polars as pl
 
@@ -232,7 +233,7 @@ def _simulate(key: jax.Array, case: Case, times: Times, n: int, steps: int) -> T
         quiet = [one.replace(noise=0.0) if np.any(one.noise) else one for one in members_of(case.model)]
         model = case.model.replace(members=quiet) if isinstance(case.model, Mixture) else quiet[0]
         rule = FailureRule.of(case.threshold, sign_of(model, case.direction), "first-passage", float)
-        first, last = np.asarray(sampled_cdfs(key, model, case.state, rule, times[1:-1], n))
+        first, last = np.asarray(sampled_cdfs(key, model, case.state, rule, jnp.asarray(times[1:-1]), n))
         return np.stack([first if formula.outcome == "first-passage" else last for formula in case.formulas])
     unit = case.model, case.state, case.threshold
     found = simulate_cdf(

@@ -1,5 +1,7 @@
 """The covariance of estimates, from the observed information."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ...kernels.processes import Process
@@ -40,7 +42,7 @@ def plan_covariance(problem: Problem, objective: Objective, vector: Floats, outc
     return delta_method((hessian + hessian.T) / 2, models)
 
 
-def delta_method(hessian: Floats, models: list[Process]) -> Covariance:
+def delta_method(hessian: Floats, models: Sequence[Process]) -> Covariance:
     """J·H⁻¹·Jᵀ, from the Hessian along some nudges, and the models one nudge ahead and then one behind."""
     size = np.sqrt(np.abs(np.diag(hessian)))
     if not len(size) or not np.all(np.isfinite(hessian)) or np.any(size == 0):

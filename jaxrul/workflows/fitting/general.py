@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
@@ -55,7 +56,7 @@ class _Problem:
         self._blocks = [arrays for _, *arrays in rectangles(fleet, start.covariates)]
 
     def model(self, point: Floats) -> Process:
-        return jax.tree.map(np.asarray, self._unravel(point)())
+        return jax.tree.map(np.asarray, self._unravel(jnp.asarray(point))())
 
     def loss(self, points: Floats) -> tuple[Floats, Floats]:
         """Its value and its gradient at each row."""
@@ -114,8 +115,8 @@ def fit_process(
         log_likelihood=likelihood,
         converged=converged,
         n_parameters=len(problem.origin),
-        n_units=np.count_nonzero(fleet.lengths > 1),
-        n_readings=len(fleet.times) - np.count_nonzero(fleet.lengths),
+        n_units=int(np.sum(fleet.lengths > 1)),
+        n_readings=len(fleet.times) - int(np.sum(fleet.lengths > 0)),
         notes=() if converged else (STOPPED_SHORT,),
         _errors=functools.partial(general_covariance, model, tuple(fixed), fleet),
     )
