@@ -61,7 +61,9 @@ def _between_steps(table: Float[Array, "unit step"], share: Array) -> Array:
     place = jnp.clip(share * last, 0, last)
     step = jnp.clip(place.astype(jnp.int32), 0, last - 1)
     index = step + (last + 1) * jnp.arange(len(table), dtype=jnp.int32)
-    return table.ravel()[index] + (place - step) * (table.ravel()[index + 1] - table.ravel()[index])
+    return table.ravel()[index] + (place - step.astype(place.dtype)) * (
+        table.ravel()[index + 1] - table.ravel()[index]
+    )
 
 
 class PeakLife(Life):
