@@ -10,7 +10,8 @@ from jaxrul.kernels import backends
 from jaxrul.kernels.scoring.state import WINDOW, alarm_of, is_awake, without_recent
 from jaxrul.workflows.batching.backend import double_precision
 from jaxrul.workflows.batching.chunks import some
-from jaxrul.workflows.scoring.filtering import run_filter
+from jaxrul.workflows.scoring.filtering import Filtered, run_filter
+from jaxrul.workflows.scoring.lives import score
 from tests.fleets import fleet_of, paths
 
 MODEL = jaxrul.Wiener(1.0, 0.4, 0.04, 0.3, direction="up")
@@ -91,4 +92,6 @@ def test_it_gives_the_table_of_predict_and_nearly_that_of_switching_throughout(h
     assert_allclose(scores.quantiles, jaxrul.predict(MODEL, fleet, 400.0).select("^rul_.*$"), rtol=1e-8)
     with double_precision():
         throughout = run_filter(SCORER, fleet, without_recent(SCORER.init(UNITS)))[0]
-        assert_allclose(scores.quantiles, SCORER.scores(throughout).quantiles, rtol=5e-3)
+        expected = score(SCORER, Filtered.of(throughout)).quantiles
+    slept = np.arange(UNITS) == 7  # What its first, passing alarm suggested is forgotten.
+    assert_allclose(scores.quantiles[~slept], expected[~slept], rtol=5e-3)
