@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any, NamedTuple, Self, TypeVar
 
@@ -29,6 +30,11 @@ from ..files.states import load_state, save_state
 from .console import say
 
 Result = TypeVar("Result")
+
+
+def waiting_for(path: Path) -> AbstractContextManager[None]:
+    """The lock on a state file."""
+    return locked(path, lambda: say(f"Waiting for another run that is using {path}."))
 
 
 class Job(NamedTuple):
@@ -99,6 +105,21 @@ class Job(NamedTuple):
         table, notes = self.score(fleet)
         return Outcome(table, (*fleet.notes, *notes), fleet.time_unit)
 
+    def advanced(
+        self, model: Any, rows: Rows, state: FleetState | None, threshold: Any, restart: list[str]
+    ) -> FleetState:
+        """The state of one model after these rows."""
+        return advance(
+            model,
+            rows,
+            state,
+            threshold=threshold,
+            direction=self.direction,
+            restart=restart,
+            anomalies=self.anomalies,
+            progress=self.question.progress,
+        )
+
     def go_on(
         self,
         path: Path,
@@ -117,7 +138,7 @@ class Job(NamedTuple):
         several = isinstance(self.model, dict)
         models = self.model if several else {None: self.model}
         thresholds = self.threshold if several else {None: self.threshold}
-        with locked(path, lambda: say(f"Waiting for another run that is using {path}.")):
+        with waiting_for(path):
             states: dict[Any, FleetState] = {}
             if path.exists():
                 saved = load_state(path, self.model)
@@ -130,16 +151,7 @@ class Job(NamedTuple):
                         raise
                     say(f"{name}: The batch has none of this measure, which stays as it was.")
                     continue
-                states[name] = advance(
-                    model,
-                    rows,
-                    states.get(name),
-                    threshold=thresholds[name],
-                    direction=self.direction,
-                    restart=restart,
-                    anomalies=self.anomalies,
-                    progress=self.question.progress,
-                )
+                states[name] = self.advanced(model, rows, states.get(name), thresholds[name], restart)
             found = use(states if several else states[None])
             save_state(states if several else states[None], path)
         return found, next(iter(states.values()))._rows.time_unit

@@ -80,6 +80,7 @@ def predict(
     from ...workflows.scoring.rate_factor import has_moved, refuse_to_check
     from ...workflows.tables.batches import Spool
     from ..files.writing import check_table_path, refuse_overwrite, write_parts, write_table
+    from .daily import go_on_in_shards
     from .job import Job
 
     if measure:
@@ -138,7 +139,11 @@ def predict(
             if isinstance(fleet, LargeFleet):
                 parts, notes, time_unit = job.score_in_batches(fleet, spool)
             elif state is not None and read is not None:
-                (table, notes), time_unit = job.go_on(state, read, restart or [], job.score)
+                (table, notes), time_unit = (
+                    job.go_on(state, read, restart or [], job.score)
+                    if measure
+                    else go_on_in_shards(job, state, read, restart or [])
+                )
                 parts = [lambda: table]
             else:
                 table, notes = job.score(fleet)

@@ -1,11 +1,13 @@
 """A fleet's filter state as a versioned Parquet file, with a row for each unit."""
 
+import functools
 import io
+import itertools
 import json
 import os
 import re
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any
@@ -13,6 +15,7 @@ from typing import IO, Any
 import jax
 import numpy as np
 import polars as pl
+from polars.io.plugins import register_io_source
 
 from ...kernels.processes import Process, members_of
 from ...kernels.scoring.anomalies import AnomalyRates
@@ -27,6 +30,7 @@ from ...workflows.scoring.kept import Kept
 from ...workflows.scoring.migration import Memory, migrated, upgraded
 from ...workflows.scoring.rate_factor import RateFactor
 from ...workflows.scoring.snapshot import Log, Settled
+from ...workflows.tables.batches import Spool
 from ...workflows.tables.events import Declared
 from ...workflows.tables.labels import as_text, natural_order
 from ...workflows.tables.records import ragged
@@ -112,7 +116,8 @@ def save_state(state: FleetState | Mapping[str, FleetState], path: str | os.Path
     """
     with atomic_path(path) as temporary, temporary.open("wb") as file:
         if not isinstance(state, Mapping):
-            return _write(state, file)
+            _write(state, file)
+            return
         contents = {name: io.BytesIO() for name in state}
         for name, content in contents.items():
             _write(state[name], content)
@@ -120,7 +125,8 @@ def save_state(state: FleetState | Mapping[str, FleetState], path: str | os.Path
         frame.write_parquet(file, metadata={_KEY: json.dumps({"format": FORMAT, "version": VERSION})})
 
 
-def _write(state: FleetState, file: IO[bytes]) -> None:
+def _write(state: FleetState, file: IO[bytes]) -> dict[str, Any]:
+    """Returns the header."""
     rows = state._rows
     cells = rows.cells.with_columns(unit=rows.units.gather(rows.cells["unit"]))
     lists = pl.exclude("unit", "file").name.prefix(_ROWS)
@@ -150,11 +156,15 @@ def _write(state: FleetState, file: IO[bytes]) -> None:
         else list(map(float, jax.tree.leaves(anomalies))),
         **{name: getattr(rows, name) for name in _CLOCK},
     }
-    metadata = {_KEY: json.dumps(header | {"checksum": _digest(frame, header)})}
-    frame.write_parquet(file, compression="lz4", statistics=False, metadata=metadata)
+    header["checksum"] = _digest(frame, header)
+    frame.write_parquet(file, compression="lz4", statistics=False, metadata={_KEY: json.dumps(header)})
+    return header
 
 
-def _read(path: str | os.PathLike[str], content: bytes | None = None) -> tuple[dict[str, Any], pl.DataFrame]:
+def _read(
+    path: str | os.PathLike[str], content: bytes | None = None, shard: int | None = None
+) -> tuple[dict[str, Any], pl.DataFrame]:
+    """The header and the rows. Of a file in shards, those are its labels, or the bytes of one `shard`."""
     try:
         with Path(path).open("rb") if content is None else io.BytesIO(content) as file:
             header = json.loads(pl.read_parquet_metadata(file).get(_KEY, "{}"))
@@ -162,7 +172,9 @@ def _read(path: str | os.PathLike[str], content: bytes | None = None) -> tuple[d
                 raise InputError(f"{path} is not a jaxrul state. Name a new file, and one will be made.")
             check_version(header.get("version"), VERSION, path)
             file.seek(0)
-            return header, pl.read_parquet(file)
+            if shard is not None:
+                return header, pl.scan_parquet(file).select("state").slice(shard, 1).collect()
+            return header, pl.read_parquet(file, columns=["unit"] if "shards" in header else None)
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException, json.JSONDecodeError, UnicodeError):
         raise InputError(
             f"{path} is not a whole state file: it is cut short, or is not Parquet. {_REBUILD}"
@@ -181,29 +193,102 @@ def load_state(path: str | os.PathLike[str], model: Process | Mapping[str, Proce
     Returns:
         A state for `advance` or `predict`; or for several measures, a dictionary of them.
     """
-    header, frame = _read(path)
-    if not isinstance(model, Mapping) and "measure" in frame:
-        raise InputError(f"The state {path} is of several measures, and so of another model. {_REBUILD}")
     if not isinstance(model, Mapping):
-        return _state_of(path, model, header, frame)
+        return StateFile(path, model).state()
+    frame = _read(path)[1]
     contents = dict(frame.rows()) if frame.schema == {"measure": pl.String, "state": pl.Binary} else {}
     if set(contents) != set(model):
         raise InputError(f"The state {path} was not made for just these measures. {_REBUILD}")
-    return {name: _state_of(path, one, *_read(path, contents[name])) for name, one in model.items()}
+    return {name: StateFile(path, one, contents[name]).state() for name, one in model.items()}
 
 
-def _state_of(path: Any, model: Process, header: dict[str, Any], frame: pl.DataFrame) -> FleetState:
-    try:
-        intact = header["checksum"] == _digest(frame, header)
-        if intact and not is_recorded(model, header["model"]):
-            raise InputError(f"The state {path} was made by another model. {_REBUILD}")
-        if intact:
-            return (_present if header["version"] == VERSION else _earlier)(model, header, frame)
-    except KeyError as error:
-        raise InputError(f"The state {path} is damaged: {error.args[0]} is missing. {_REBUILD}") from None
-    except pl.exceptions.PolarsError:  # A column has another type.
-        pass
-    raise InputError(f"The state {path} is damaged: its contents are not those that were saved. {_REBUILD}")
+class StateFile:
+    """The saved state of one model, of which some units can be read at a time.
+
+    A file in shards has a row for each: the labels of its units, and the bytes of a file of their state.
+
+    Attributes:
+        header: What is the same for all units.
+        units: The labels.
+    """
+
+    def __init__(self, path: str | os.PathLike[str], model: Process, content: bytes | None = None) -> None:
+        self._path = path
+        self._model = model
+        self.header, frame = _read(path, content)
+        if "measure" in frame:
+            raise InputError(f"The state {path} is of several measures, and so of another model. {_REBUILD}")
+        self._check(self.header, frame)
+        sharded = "shards" in self.header
+        self.units: pl.Series = frame["unit"].explode() if sharded else frame["unit"]
+        self._starts = np.cumsum([0, *frame["unit"].list.len()] if sharded else [0, frame.height])
+        self._shard = functools.lru_cache(1)(self._read_shard) if sharded else lambda _: frame
+
+    def _read_shard(self, place: int) -> pl.DataFrame:
+        header, frame = _read(self._path, _read(self._path, shard=place)[1].item())
+        self._check(header, frame, self.header["shards"][place])
+        return frame
+
+    def _check(self, header: dict[str, Any], frame: pl.DataFrame, checksum: int | None = None) -> None:
+        damage = "its contents are not those that were saved"
+        try:
+            if header["checksum"] == _digest(frame, header) and checksum in (None, header["checksum"]):
+                if is_recorded(self._model, header["model"]):
+                    return
+                raise InputError(f"The state {self._path} was made by another model. {_REBUILD}")
+        except KeyError as error:
+            damage = f"{error.args[0]} is missing"
+        except pl.exceptions.PolarsError:  # A column has another type.
+            pass
+        raise InputError(f"The state {self._path} is damaged: {damage}. {_REBUILD}")
+
+    def state(self, units: slice = slice(None)) -> FleetState:
+        """The state of these consecutive units, or by default of all."""
+        start, stop, _ = units.indices(len(self.units))
+        frames = [
+            self._shard(place)[max(start - first, 0) : stop - first]
+            for place, (first, end) in enumerate(itertools.pairwise(self._starts.tolist()))
+            if (first < stop and start < end) or first == end
+        ]
+        build = _present if self.header["version"] == VERSION else _earlier
+        try:
+            return build(self._model, self.header, pl.concat(frames, how="diagonal_relaxed"))
+        except KeyError as error:
+            raise InputError(
+                f"The state {self._path} is damaged: {error.args[0]} is missing. {_REBUILD}"
+            ) from None
+
+
+def save_shards(states: Iterable[FleetState], path: str | os.PathLike[str]) -> bool:
+    """Write the states of successive units as one file, with only one of them in memory at a time.
+
+    Returns:
+        False, with the file as it was, if they differ in what must hold for a whole fleet.
+    """
+    with Spool() as spool:
+        stored = []
+        labels = []
+        headers = []
+        for state in states:
+            content = io.BytesIO()
+            headers.append(_write(state, content))
+            if headers[-1] | {"checksum": 0} != headers[0] | {"checksum": 0}:
+                return False
+            labels.append(state.units.implode().rename("unit"))
+            stored.append(spool.store(pl.DataFrame({"unit": labels[-1], "state": [content.getvalue()]})))
+            del state, content  # Or they would stay while the next is made.
+        with atomic_path(path) as temporary, temporary.open("wb") as file:
+            if len(stored) == 1:
+                file.write(stored[0]()["state"].item())
+                return True
+            header = headers[0] | {"shards": [one["checksum"] for one in headers]}
+            header["checksum"] = _digest(pl.concat(labels).to_frame(), header)
+            shards = register_io_source(lambda *_: (one() for one in stored), schema=stored[0]().schema)
+            metadata = {_KEY: json.dumps(header)}
+            shards.sink_parquet(
+                file, compression="uncompressed", statistics=False, row_group_size=1, metadata=metadata
+            )
+    return True
 
 
 def _fill(targets: dict[str, np.ndarray], frame: pl.DataFrame, units: Any = slice(None)) -> None:
@@ -225,7 +310,9 @@ def _present(model: Process, header: dict[str, Any], frame: pl.DataFrame) -> Fle
     cells = pl.DataFrame(
         _flat(one).rename(one.name.removeprefix(_ROWS)) for one in frame if one.name.startswith(_ROWS)
     )
-    cells = cells.with_columns(unit=codes[owners], label=owners, file=pl.lit(0, pl.UInt32))
+    settled = pl.col("slot").is_not_null()
+    slot = pl.when(settled).then(settled.cum_sum().cast(pl.Int64) - 1)  # Each shard counts from 0.
+    cells = cells.with_columns(unit=codes[owners], label=owners, file=pl.lit(0, pl.UInt32), slot=slot)
     events = None
     if names := [name for name in frame.columns if name.startswith(_EVENTS)]:
         declared = frame.select(as_text(frame["unit"]), *names).drop_nulls().explode(names)
