@@ -136,6 +136,7 @@ def row(case, device):
     seconds = time.process_time() - start
     once, twice = (hlo.count(compiled.as_text(), passes) for passes in (1, 2))
     more = twice - once
+    most = hlo.count(compiled.as_text(), side=max)
     cells = [
         label,
         f"{once['launches']:,}",
@@ -143,6 +144,7 @@ def row(case, device):
         f"{once['bytes'] / 1e6:,.0f} MB",
         f"{compiled.memory_analysis().temp_size_in_bytes / 1e6:,.0f} MB",
         f"{more['launches']:,} and {more['waits']:,}" if more else "none",
+        f"{most['launches']:,} and {most['bytes'] / 1e6:,.0f} MB",
         f"{seconds:.0f} s",
     ]
     return f"| {' | '.join(cells)} |"
@@ -168,9 +170,9 @@ def main():
     )
     print(
         "| Kernel | Launches | Waits for the host | Bytes moved | Scratch "
-        "| Launches and waits of a further pass | Compile, CPU time |"
+        "| Launches and waits of a further pass | With every costlier branch | Compile, CPU time |"
     )
-    print("|---" * 7 + "|")
+    print("|---" * 8 + "|")
     with backends.forced_settings(backends.CPU if options.cpu_settings else backends.GPU):
         for case in CASES:
             if any(part in case.__name__ for part in options.names):

@@ -79,11 +79,11 @@ def _traffic(computations, instruction, sizes):
     return total
 
 
-def count(text, passes=1):
+def count(text, passes=1, side=min):
     """The "launches", "waits" for the host, and "bytes" moved; and the "open_loops" that are met.
 
     An open loop is one whose length the data decide, and counts for `passes`. A branch counts for its side
-    that moves the fewest bytes. Copies count as launches.
+    that moves the fewest bytes, or with `max` the most. Copies count as launches.
     """
     computations = _parse(text)
 
@@ -105,7 +105,7 @@ def count(text, passes=1):
                     visit,
                     _called(computations, one, "(?:branch_computations|true_computation|false_computation)"),
                 )
-                total += min(sides, key=lambda side: side["bytes"]) + Counter(waits=1)
+                total += side(sides, key=lambda one: one["bytes"]) + Counter(waits=1)
             elif one.opcode == "call":
                 total += visit(*_called(computations, one, "to_apply"))
             elif one.opcode not in _FREE and not one.opcode.endswith("-done"):

@@ -34,6 +34,8 @@ def main(folder, ten_million=False):
     jaxrul.save(model.replace(time_unit="days"), folder / "dated.json")
     rows = sorted_rows(UNITS)
     rows.write_parquet(folder / "sorted.parquet")
+    last = rows.gather_every(LENGTH, LENGTH - 1)
+    last.with_columns(pl.col("time", "value") + 1).write_parquet(folder / "next.parquet")
     rows.head(len(rows) // 10).write_parquet(folder / "tenth.parquet")
     as_log(rows).write_parquet(folder / "log.parquet")
     as_log(rows.head(10_000_000)).write_csv(folder / "log.csv")

@@ -2,6 +2,7 @@
 
 python -m benchmarks.scale small FIRST.csv THRESHOLD NEXT.csv THRESHOLD    start-up, cold and warm
 python -m benchmarks.scale large [FOLDER]      a million units, against a hand-written loop
+python -m benchmarks.scale daily [FOLDER]      one more reading of each, with --state
 python -m benchmarks.scale tenfold [FOLDER]    ten million units, against one million
 
 The fleets are written to FOLDER, unless they are there already. They take 3 GB, or 10 GB with `tenfold`.
@@ -70,6 +71,11 @@ def _predict(folder, scratch, data, model="model.json"):
     return "-m", "jaxrul", "predict", folder / data, "--threshold", THRESHOLD, *saved, "--out", out
 
 
+def _by_hand(folder, scratch):
+    inputs = folder / "sorted.parquet", folder / "model.json", THRESHOLD
+    return Path(__file__).with_name("by_hand.py"), *inputs, scratch / "rival.parquet"
+
+
 def _in_turns(commands, scratch, turns=TURNS):
     """Each command's median seconds and peak memory, once the caches are warm. They take turns."""
     runs = [[measure(*command, cache=scratch) for command in commands.values()] for _ in range(turns + 1)]
@@ -90,11 +96,9 @@ def _show(rows, seconds, peaks):
 def large(scratch, folder=None):
     folder = Path(folder or scratch)
     _written(folder, scratch)
-    rival = Path(__file__).with_name("by_hand.py")
     parsing = f"import polars; polars.read_csv({str(folder / 'log.csv')!r}, try_parse_dates=True)"
-    inputs = folder / "sorted.parquet", folder / "model.json", THRESHOLD
     work = {
-        "by hand": ((rival, *inputs, scratch / "rival.parquet"), None),
+        "by hand": (_by_hand(folder, scratch), None),
         "sorted": (_predict(folder, scratch, "sorted.parquet"), "by hand"),
         "a tenth": (_predict(folder, scratch, "tenth.parquet"), "sorted"),
         "outliers": (_predict(folder, scratch, "outliers.parquet"), "sorted"),
@@ -105,6 +109,21 @@ def large(scratch, folder=None):
     }
     commands = {name: command for name, (command, _) in work.items()}
     _show({name: other for name, (_, other) in work.items()}, *_in_turns(commands, scratch))
+
+
+def daily(scratch, folder=None):
+    """Each run goes on from a state of the sorted file, which is made once."""
+    folder = Path(folder or scratch)
+    _written(folder, scratch)
+    saved, state = folder / "state.parquet", scratch / "state.parquet"
+    if not saved.exists():
+        measure(*_predict(folder, scratch, "sorted.parquet"), "--state", saved, cache=scratch)
+    commands = {
+        "by hand": _by_hand(folder, scratch),
+        "copying": ("-c", f"import shutil; shutil.copy({str(saved)!r}, {str(state)!r})"),
+        "daily": (*_predict(folder, scratch, "next.parquet"), "--state", state),
+    }
+    _show({"by hand": None, "daily": "by hand"}, *_in_turns(commands, scratch))
 
 
 def tenfold(scratch, folder=None):
@@ -118,4 +137,6 @@ def tenfold(scratch, folder=None):
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as name:
-        {"small": small, "large": large, "tenfold": tenfold}[sys.argv[1]](Path(name), *sys.argv[2:])
+        {"small": small, "large": large, "daily": daily, "tenfold": tenfold}[sys.argv[1]](
+            Path(name), *sys.argv[2:]
+        )
