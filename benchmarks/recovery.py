@@ -121,7 +121,9 @@ def kinds(folder):
                 jaxrul.save(fit.model, Path(scratch) / "model.json")
                 same = eqx.tree_equal(jaxrul.load(Path(scratch) / "model.json"), fit.model)
             threshold = fleet.values.max() if fit.direction == "up" else fleet.values.min()
-            table = jaxrul.predict(fit.model, fleet, threshold).drop("unit", "first_crossed", "note")
+            table = jaxrul.predict(fit.model, fleet, threshold).drop(
+                "unit", "first_crossed", "note", "status"
+            )
             good = bool(same) and np.isfinite(fit.log_likelihood) and not np.isnan(table.to_numpy()).any()
             print(
                 f"{path.stem} {kind}: {fit.log_likelihood:.3f}, converged {fit.converged}, sound {good}",
