@@ -16,9 +16,10 @@ from ..data.fleet import Fleet
 from ..data.limits import is_band, is_share, thresholds_before_fit, thresholds_to_judge
 from ..data.lives import every_life, until_failure
 from ..data.observed import ends
+from ..data.sampling import spread_sample
 from ..data.stress import Exposure, changing, checked_laws, on_scale, with_laws
 from ..errors import InputError
-from ..fitting.data import borrowed_ages, covariate_matrix, wild_readings, with_start
+from ..fitting.data import SMALL, borrowed_ages, covariate_matrix, wild_readings, with_start
 from ..fitting.em import fit_em
 from ..fitting.exposure import fit_exposure
 from ..fitting.general import fit_process
@@ -35,7 +36,7 @@ from .auto import fit_auto
 from .learnt_limit import check_failures, learn_limit
 from .options import FitOptions, covariate_names
 from .sudden import learn_hazard
-from .unlike import in_own_sizes, of_any_size, unit_sizes, without_idle
+from .unlike import in_own_sizes, keep_course, of_any_size, unit_sizes, without_idle
 
 _EXPOSED = "Wear follows each unit's exposure to stress, whose effect a unit's interval takes as known."
 _OWN_SIZES = "Units differ up to {:,.0f} times in size, so each has its own scale and its own rate."
@@ -141,7 +142,8 @@ def _fit_lives(
     )
     reversion = None
     if options.anomalies and not options.distributed and not (histories.season and histories.season.cycle):
-        reversion = find_reversion(histories.as_unbroken().lives())
+        sample = spread_sample(histories.as_unbroken().lives(), SMALL)
+        reversion = find_reversion(sample.select(keep_course(sample, direction_sign(direction))))
     if reversion and kind == "auto":
         histories = histories.as_unbroken()
     lives = histories.lives()
