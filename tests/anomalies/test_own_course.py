@@ -54,6 +54,11 @@ def test_a_dead_gauge_or_another_unit_of_measure_leaves_the_old_life_in_the_inte
     assert "former life" in table["note"][0] and table["note"].count() == 1
 
 
+def test_a_bearing_whose_jumps_heal_is_the_most_urgent():
+    lives = scored("one_bad_bearing", 0.3)["rul_q50"]
+    assert lives.arg_min() == 0 and 87 / 2 < lives[0] < 87 * 2
+
+
 def test_a_root_of_age_from_zero_gives_every_unit_a_life():
     table = scored("sqrt", 12)
     assert table["rul_q50"].is_finite().all() and table["note"].count() == 0

@@ -11,7 +11,7 @@ from ..future import FuturePath
 from ..processes.analogue import Analogue
 from .anomalies import quietness
 from .hypotheses import select
-from .innovations import ramp
+from .innovations import mean_drift, ramp
 from .settings import SETTINGS
 from .stacking import namespace
 from .state import Hypothesis
@@ -31,7 +31,7 @@ def former_shares(hypotheses: Hypothesis, sign: Any) -> Float[Array, "unit hypot
     return SETTINGS.former_life * xp.asarray(departure.doubt) * xp.where(away, 1.0, rescaled)
 
 
-def own_state(member: Any, state: Any, branch: Hypothesis, exposure: Array) -> Any:
+def own_state(member: Any, state: Any, branch: Hypothesis, exposure: Array, sign: Array) -> Any:
     """A member's state at this exposure and at the unit's own scale; or for a branch in doubt, its former."""
     departure = branch.departure
     scale = quietness(branch.scale) * jnp.maximum(branch.scale / SETTINGS.ordinary_scales[1], 1.0)
@@ -40,7 +40,31 @@ def own_state(member: Any, state: Any, branch: Hypothesis, exposure: Array) -> A
     in_doubt = departure.doubt > 0
     birth = jnp.where(in_doubt, departure.former_birth, branch.birth_exposure)
     state = member.forecast(select(in_doubt, former, state), exposure - birth)
-    return state.replace(scale=state.scale * jnp.where(in_doubt, 1.0, scale))
+    state = state.replace(scale=state.scale * jnp.where(in_doubt, 1.0, scale))
+    return _relapsed(member, state, branch, sign)
+
+
+def _since_onset(member: Any, state: Any, branch: Hypothesis, drift: Array) -> tuple[Array, Array]:
+    """The wear since a unit left its fleet's path, and what this drift would have given. 0 if it has not."""
+    departure = branch.departure
+    changed = (departure.changed > 0) & (departure.doubt == 0) & jnp.isfinite(state.level)
+    start = member.transform(jnp.where(changed, departure.change_level, 1.0))
+    changed &= jnp.isfinite(start)
+    since = jnp.where(changed, departure.change_exposure - branch.birth_exposure, 1.0)
+    then = state.replace(time=since, level=jnp.zeros_like(since), drift=drift)
+    expected = member.forecast(then, jnp.where(changed, state.time, 1.0)).level
+    return jnp.where(changed, state.level - jnp.where(changed, start, 0.0), 0.0), expected
+
+
+def _relapsed(member: Any, state: Any, branch: Hypothesis, sign: Array) -> Any:
+    """A unit that has jumped or turned again and again is not healed by a lull. Its mean rate goes on."""
+    worn, expected = _since_onset(member, state, branch, state.drift)
+    usual = mean_drift(member, state)
+    by_usual = _since_onset(member, state, branch, usual)[1]
+    lacking = sign * jnp.maximum(sign * (worn - expected), 0.0) * (sign * worn > 0)
+    erratic = ramp(jnp.maximum(branch.events.shifts, branch.volatility), *SETTINGS.erratic)
+    factor = branch.departure.changed * erratic * guarded_divide(lacking, by_usual)
+    return state.replace(drift=state.drift + factor[..., None] * usual)
 
 
 def own_future(member: Any, state: Any, branch: Hypothesis, rule: FailureRule) -> FuturePath:
@@ -55,15 +79,8 @@ def _own_bend(member: Any, state: Any, branch: Hypothesis, rule: FailureRule) ->
     A rate that has grown by exp(x) is ρ = x/(1 − exp(−x)) times its mean, and 1 − exp(−x) is within 0.04 of
     1 − 1/ρ². After a single change ρ is 1, and there is no bend.
     """
-    departure = branch.departure
-    changed = (departure.changed > 0) & (departure.doubt == 0) & jnp.isfinite(state.level)
-    since = jnp.where(changed, departure.change_exposure - branch.birth_exposure, 1.0)
-    then = state.replace(time=since, level=jnp.zeros_like(since))
-    at_present_rate = rule.sign * member.forecast(then, jnp.where(changed, state.time, 1.0)).level
-    start = member.transform(jnp.where(changed, departure.change_level, 1.0))
-    changed &= jnp.isfinite(start)
-    worn = rule.sign * (jnp.where(changed, state.level, 0.0) - jnp.where(changed, start, 0.0))
+    worn, at_present_rate = (rule.sign * one for one in _since_onset(member, state, branch, state.drift))
     grown = (worn > 0) & (at_present_rate > worn)
     ratio = jnp.where(grown, at_present_rate, 1.0) / jnp.where(grown, worn, 1.0)
     growth = (1 - ratio**-2) * ramp(ratio, *SETTINGS.growing)
-    return departure.changed * guarded_divide(growth, jnp.where(grown, worn, 0.0))
+    return branch.departure.changed * guarded_divide(growth, jnp.where(grown, worn, 0.0))

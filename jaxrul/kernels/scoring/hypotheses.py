@@ -12,7 +12,7 @@ from jaxtyping import Array, PyTree
 
 from ..arrays import guarded_divide
 from ..backends import settings
-from .innovations import mean_drift, ramp
+from .innovations import mean_drift
 from .members import Ensemble
 from .settings import SETTINGS
 from .state import OPENING, Departure, Events, Hypothesis, Opening
@@ -206,6 +206,18 @@ def with_outlier(parent: Hypothesis, time: Array) -> Hypothesis:
     )
 
 
+def with_onset(parent: Hypothesis, last: Reading, ahead: Array) -> Hypothesis:
+    """The unit leaves its fleet's path after the last reading, unless it is `ahead` since it left before."""
+    old = parent.departure
+    earlier = old.changed * ahead
+    departure = old._replace(
+        changed=jnp.ones_like(ahead),
+        change_exposure=earlier * old.change_exposure + (1 - earlier) * jnp.nan_to_num(last.exposure),
+        change_level=earlier * old.change_level + (1 - earlier) * jnp.nan_to_num(last.value),
+    )
+    return parent._replace(departure=departure)
+
+
 def with_jump(parent: Hypothesis, reading: Reading, error: Array) -> Hypothesis:
     """Keep the life before this reading in doubt. One that is still in doubt is the one to keep."""
     old = parent.departure
@@ -214,7 +226,6 @@ def with_jump(parent: Hypothesis, reading: Reading, error: Array) -> Hypothesis:
         return old.doubt * earlier + (1 - old.doubt) * now
 
     departure = old._replace(
-        changed=0 * old.changed,
         doubt=jnp.ones_like(old.doubt),
         jump_exposure=kept(old.jump_exposure, reading.exposure),
         level_before=kept(old.level_before, reading.value - error),
@@ -269,13 +280,15 @@ def with_restart(ensemble: Ensemble, parent: Hypothesis, reading: Reading, false
         scale=zero + 1,
         volatility=zero,
         events=select(false_start, corrected, renewed),
-        departure=parent.departure._replace(doubt=jnp.where(false_start, zero, parent.departure.doubt)),
+        departure=parent.departure._replace(
+            changed=zero, doubt=jnp.where(false_start, zero, parent.departure.doubt)
+        ),
         opening=Opening(empty, empty, zero),
     )
 
 
 def with_change_point(
-    ensemble: Ensemble, parent: Hypothesis, time: Array, last: Reading, own: Array, spread: Array
+    ensemble: Ensemble, parent: Hypothesis, time: Array, own: Array, spread: Array
 ) -> Hypothesis:
     """The drift changes by a normal multiple of a reference drift, whose mean is `SETTINGS.change_mean`.
 
@@ -283,7 +296,6 @@ def with_change_point(
         ensemble: The members.
         parent: The hypothesis before the change.
         time: That of the first reading after it.
-        last: The reading before it.
         own: For each member, 1 if the reference is the unit's own drift, and 0 if it is the fleet's.
         spread: The standard deviation of that multiple.
     """
@@ -301,16 +313,8 @@ def with_change_point(
         )
 
     members = ensemble.map(changed, parent.members, time.ndim, ensemble.split((own, spread), parent.members))
-    old = parent.departure
-    earlier = old.changed * ramp(old.excess, 0.0, SETTINGS.dense_rise)  # It has been speeding up since then.
-    departure = old._replace(
-        changed=jnp.ones_like(time),
-        change_exposure=earlier * old.change_exposure + (1 - earlier) * jnp.nan_to_num(last.exposure),
-        change_level=earlier * old.change_level + (1 - earlier) * jnp.nan_to_num(last.value),
-    )
     return parent._replace(
         members=members,
         volatility=parent.volatility + 1,
         events=parent.events._replace(change_time=time),
-        departure=departure,
     )

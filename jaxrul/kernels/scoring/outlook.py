@@ -182,7 +182,7 @@ def look_ahead(
         of_wear = [(limit - side * peaked.decisive(side, last_exit), side) for limit, side in sides]
 
     def current(member: Any, own: Any) -> Any:
-        own = own_state(member, own, branch, jnp.nan_to_num(clock.exposure))
+        own = own_state(member, own, branch, jnp.nan_to_num(clock.exposure), sign)
         if clock.rate is not None:
             doubt = (clock.rate.error / jnp.sqrt(own.scale))[:, None] * own.drift
             own = own.replace(drift_spread=own.drift_spread + doubt[..., None] * doubt[..., None, :])

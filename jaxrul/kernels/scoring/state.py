@@ -50,9 +50,9 @@ class Opening(NamedTuple):
 class Departure(NamedTuple):
     """Where a unit left its fleet's path. Levels are readings, and each number is 0 until it is set."""
 
-    changed: Any  # 1 once the rate has changed,
+    changed: Any  # 1 once the rate has changed, or the level has shifted toward failure,
     change_exposure: Any  # and the exposure
-    change_level: Any  # and level just before the change since which it has been faster than its fleet.
+    change_level: Any  # and level just before the change since which it has been ahead of its fleet.
     excess: Any  # Positive while the unit wears faster than its fleet.
     doubt: Any  # From 1 down to 0, as readings confirm the latest renewal or level shift.
     jump_exposure: Any

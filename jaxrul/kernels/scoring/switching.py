@@ -179,6 +179,15 @@ def _continued(
     return with_place(as_wear, OUTLIER, computed_once(run)), ended
 
 
+def _ahead(setting: Setting, parent: Hypothesis, found: Innovation, last: Reading, reading: Reading) -> Array:
+    """From 0 to 1, whether a unit has worn more than its fleet would have since it left the fleet's path."""
+    departure = parent.departure
+    exposure, value = (jnp.nan_to_num(one) for one in (last.exposure, last.value))
+    steps = guarded_divide(exposure - departure.change_exposure, reading.exposure - exposure)
+    worn = guarded_divide(setting.sign * (value - departure.change_level), found.mean(found.sd))
+    return ramp(worn - steps * found.mean(found.usual_rise), 0.0, 1.0)
+
+
 def _born(
     setting: Setting,
     parent: Hypothesis,
@@ -235,18 +244,24 @@ def _born(
         return hypothesis._replace(weight=weight, innovation=jnp.zeros_like(score))
 
     rough = _rescaled(parent, score)
+    ahead = _ahead(setting, parent, found, last, reading)
+    shifted = moves.with_onset(moves.with_jump(rough, reading, error), last, ahead)
+    # Only a shift toward failure may be a part of the wear.
+    shifted = shifted._replace(departure=shifted.departure._replace(changed=_beyond(score, 0.0)))
     return (
         weighted(
             moves.with_outlier(rough, reading.time),
             proneness * (outlier + SETTINGS.dropouts_per_renewal * renewal),
         ),
-        weighted(moves.with_level_shift(moves.with_jump(rough, reading, error), reading.time, error), shift),
+        weighted(moves.with_level_shift(shifted, reading.time, error), shift),
         weighted(
             moves.with_restart(ensemble, moves.with_jump(parent, reading, error), reading, false_start),
             jnp.where(false_start, outlier * odds + correction, renewal),
         ),
         weighted(
-            moves.with_change_point(ensemble, parent, reading.time, last, own, spread),
+            moves.with_change_point(
+                ensemble, moves.with_onset(parent, last, ahead), reading.time, own, spread
+            ),
             gradual + abrupt,
         ),
     )

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...kernels.processes import Mixture, Wiener
-from ...kernels.processes.service import UsualSteps
+from ...kernels.processes.service import Season, UsualSteps
 from ..arrays import Floats, Indices, Mask
 from ..data.fleet import Fleet
 from ..data.observed import ends
@@ -116,10 +116,23 @@ def of_any_size(model: Mixture, sizes: Floats) -> Mixture:
             bend=None if member.bend is None else member.bend / least,
             direction=member.direction,
             time_unit=member.time_unit,
+            season=season,
             usual_steps=usual and UsualSteps(0, 0, 0, 0, noisy=usual.noisy, held=usual.held),
         )
 
     usual = model.usual_steps
+    season = None
+    if model.season is not None and (cycle := model.season.cycle) is not None:
+        most = sizes.max() / least
+        cycle = cycle.replace(
+            shape=least * cycle.shape,
+            size_sd=most,
+            slope=least * cycle.slope,
+            slope_sd=sizes.max() * np.hypot(cycle.slope, cycle.slope_sd),
+            diffusion=least * cycle.diffusion,
+            noise=least * cycle.noise,
+        )
+        season = Season([], [], [], cycle)
     kept = [(one, weight) for one, weight in model.components if type(one) is Wiener]
     weights = np.array([weight for _, weight in kept])
     return Mixture([sized(one) for one, _ in kept], weights / weights.sum())

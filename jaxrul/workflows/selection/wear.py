@@ -87,7 +87,9 @@ def _fit_any_sizes(fleet: Fleet, options: FitOptions) -> Fit:
     sizes = unit_sizes(fleet) if options.season in ("auto", "none") else None
     if sizes is None:
         return _fit_lives(fleet, (), options)
-    result = _fit_lives(in_own_sizes(fleet, sizes), (), options._replace(threshold=None, season="none"))
+    # Without dates, a season is sought as a cycle, whose size is each unit's own.
+    sized = replace(in_own_sizes(fleet, sizes), origins=None)
+    result = _fit_lives(sized, (), options._replace(threshold=None))
     result = replace(result, log_likelihood=result.log_likelihood - result.n_readings * np.log(sizes).mean())
     return extended(result, of_any_size(result.model, sizes), [_OWN_SIZES.format(sizes.max() / sizes.min())])
 
