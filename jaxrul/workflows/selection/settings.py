@@ -1,4 +1,4 @@
-"""The hand-set constants of `auto` that can move a forecast. docs/models.md has the rules that use them."""
+"""The hand-set constants of `auto` that can move a forecast. docs/anomalies.md explains them."""
 
 import dataclasses
 
