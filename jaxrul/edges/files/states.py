@@ -98,7 +98,11 @@ def _digest(frame: pl.DataFrame, header: dict[str, Any]) -> int:
         elif cells.dtype == pl.Binary:
             content = b"".join(cells.drop_nulls().to_list())
         elif whole:
-            total = zlib.crc32(np.packbits(cells.is_null().to_numpy()), total) if cells.has_nulls() else total
+            total = (
+                zlib.crc32(np.packbits(cells.is_null().to_numpy()).data, total)
+                if cells.has_nulls()
+                else total
+            )
             numbers = (cells.fill_nan(-1.5) if cells.dtype.is_float() else cells).drop_nulls().to_numpy()
             content = np.ascontiguousarray(numbers, numbers.dtype.newbyteorder("<")).data
         else:

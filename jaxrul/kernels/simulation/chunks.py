@@ -95,7 +95,7 @@ def _count_below(edges: Float[Array, "unit edge"], values: Float[Array, "unit va
         edge = padded.at[place + stride - 1].get(mode="promise_in_bounds", wrap_negative_indices=False)
         return place + stride * (edge < values).astype(jnp.int32), None
 
-    strides = 2 ** np.arange(depth, dtype=np.int32)[::-1]
+    strides = jnp.asarray(2 ** np.arange(depth)[::-1], jnp.int32)
     return jax.lax.scan(halve, first, strides, unroll=settings().static_steps)[0] - first
 
 
