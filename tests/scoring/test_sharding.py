@@ -12,7 +12,7 @@ from jaxrul.workflows.scoring import sharding
 from tests.fleets import fleet_of, paths
 
 MODEL = jaxrul.Wiener(1.0, 0.4, 0.04, 0.3, direction="up")
-FLAGS = "--threshold", 200, "--model", "model.json", "--no-anomalies"
+FLAGS = "--threshold", 200, "--model", "model.json"
 
 
 @pytest.fixture
