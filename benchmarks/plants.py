@@ -1,6 +1,6 @@
 """Demand against what simulated plants then need, and its speed.
 
-python -m benchmarks.plants seasoned|young [PLANTS] [KIND]
+python -m benchmarks.plants seasoned|young [PLANTS] [KIND] [FIRST_SEED]
 python -m benchmarks.plants speed
 """
 
@@ -8,6 +8,7 @@ import sys
 import warnings
 from functools import partial
 from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
 import polars as pl
@@ -131,11 +132,18 @@ def judged(plant: Plant, kind: str) -> dict[str, float]:
     }
 
 
+def _power_of_two(count: int, least: int = 8, multiple: int = 1) -> int:
+    return 1 << (max(count, least) - 1).bit_length()
+
+
+# Coarser padding changes no fit, and lets all plants share their compiled programs.
+@mock.patch("jaxrul.workflows.fitting.exposure.standard_size", _power_of_two)
+@mock.patch("jaxrul.workflows.fitting.data.standard_size", _power_of_two)
 def study(sort: str, plants: int = 200, kind: str = "auto", first: int = 0) -> None:
     rows = []
     for seed in range(first, first + plants):
         rows.append(judged((young_plant if sort == "young" else seasoned_plant)(seed), kind))
-        if len(rows) % 10 == 0 or len(rows) == plants:
+        if len(rows) % 5 == 0 or len(rows) == plants:
             means = pl.DataFrame(rows).mean().row(0, named=True)
             print(
                 f"{len(rows)} plants:",

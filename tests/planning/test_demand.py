@@ -11,6 +11,7 @@ import jaxrul
 from jaxrul.edges.files.writing import write_table
 from jaxrul.kernels.processes.hazard import Hazard
 from jaxrul.kernels.processes.service import FitSize
+from jaxrul.kernels.simulation.renewals import Endings
 from jaxrul.workflows.decisions import futures
 from jaxrul.workflows.tables import batches
 from tests.fleets import ROOT, fleet_of
@@ -100,6 +101,25 @@ def test_a_pooled_fleet_has_the_count_of_its_units(monkeypatch, horizon):
     levels = np.linspace(0.5, 9.0, 400)
     table = jaxrul.demand(MODEL, worn(levels), 10.0, horizon)
     assert_like(table, renewals(levels, [horizon], draws=2000)[0])
+
+
+def test_replacements_follow_the_schedule():
+    model = MODEL.replace(exposure=jaxrul.LogLinear(["load"], [np.log(3)], [0.0]))
+    fleet = worn(LEVELS, covariates={"load": 0.0})
+    schedule = pl.DataFrame({"unit": range(40), "time": LEVELS / 0.2 + 10, "load": 1.0})
+    table = jaxrul.demand(model, fleet, 10.0, [10.0, 40.0], schedule=schedule)
+    assert_like(table, renewals(LEVELS, [10.0, 100.0])[0])
+
+
+def test_the_error_of_a_rate_factor_is_shared():
+    # Lives with a log sd of 0.2, of which 0.1 is common: the share failed by the median is Φ(z/√3).
+    times = np.tile([0.0, 0.8, 1.0], (400, 1))
+    ended = stats.lognorm(0.2).cdf(times)
+    law = Endings(times, ended, 0 * ended, 0 * ended, 0 * ended, np.zeros(400))
+    drawn = futures.draw_futures(MODEL, lambda _: law, None, np.array([2]), 4000, 0, rate_error=0.1)
+    found = drawn.summary(drawn.parts)
+    shares = stats.norm.cdf(stats.norm.ppf([0.05, 0.95]) / 3**0.5)
+    np.testing.assert_allclose([found["low"][0], found["high"][0]], 400 * shares, atol=5)
 
 
 def test_only_units_in_service_count():

@@ -18,6 +18,7 @@ from ...workflows.preprocessing.seasons import describe_season
 from ...workflows.preprocessing.standstills import STANDSTILL_NOTE
 from ...workflows.scoring.groups import stresses_of
 from ...workflows.scoring.notes import COUNTED
+from ...workflows.scoring.rate_factor import MOVED
 from ...workflows.tables import clock
 from ..display import number
 from .findings import Findings
@@ -158,6 +159,9 @@ def evidence(findings: Findings) -> dict[str, Any] | None:
 
 def misfit(findings: Findings) -> str | None:
     """How the readings contradict the model, if they do."""
+    for note in findings.notes:
+        if isinstance(note, Note) and note.kind == MOVED:
+            return note
     checks = findings.check.table
     failed = (~checks["passed"]).sum()
     return f"The model fails {failed} of its {checks.height} checks against the readings." if failed else None

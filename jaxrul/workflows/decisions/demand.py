@@ -229,7 +229,9 @@ def demand_of(
         return some(_new_endings(parts, own_limits, member, exposures[units, -1].max(), question), which)
 
     question.progress("Drawing futures", 0.0)
-    drawn = draw_futures(model, present, new, np.searchsorted(grid, horizons), futures, seed_of(fleet.units))
+    drawn = draw_futures(
+        model, present, new, np.searchsorted(grid, horizons), futures, seed_of(fleet.units), known.rate.error
+    )
     notes: list[str] = []
     if not recorded:
         past = drawn.parts[:, :1] - drawn.planned[:, :1]

@@ -1,7 +1,7 @@
 """Joint draws of the number of a fleet's parts that end by each horizon.
 
 What is uncertain for all units is drawn once for each future: the model's member, the error of its fitted
-rates, and that of its hazard. Given those, parts end independently.
+rates, that of a fleet-wide rate factor, and that of its hazard. Given those, parts end independently.
 """
 
 import math
@@ -24,6 +24,7 @@ FUTURES = 4000
 _BLOCK = 250  # Futures in one call of the kernel. Every member gets one at least.
 _POSITIONS = 1024  # A larger fleet is pooled into this many.
 _RARE = 0.02  # Parts that seldom end are added up to this chance, which takes at most that off the variance.
+_TAIL = 1e-4  # A smaller chance has too few digits to give a slope.
 _HORIZONS = 8  # They are padded to a multiple of this.
 
 Laws = Callable[[Process], Endings]
@@ -75,6 +76,22 @@ def loadings(model: Process, ahead: Floats) -> Floats:
     A unit's own readings take the fleet's place, so that counts by the share of its age that is `ahead`.
     """
     return 0 * ahead if model.fit_size is None else np.sqrt(ahead / (model.fit_size.lives + 1))
+
+
+def _sharing(law: Endings, rate_error: float) -> Endings:
+    """The law where a relative error in the rate, which each life already allows for, is that of all.
+
+    It moves a life's normal score by its own size times the score's slope in log time.
+    """
+    from scipy.special import ndtri
+
+    if not rate_error:
+        return law
+    failed = np.where(law.ended < 1, law.ended, 1 - law.planned.sum(axis=1, keepdims=True))
+    rises = np.diff(ndtri(np.clip(failed[:, 1:], _TAIL, 1 - _TAIL)))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        slopes = np.nan_to_num(rises / np.diff(np.log(law.times[:, 1:])), posinf=0.0).max(axis=1, initial=0.0)
+    return law._replace(loading=np.minimum(np.hypot(law.loading, rate_error * slopes), 1.0))
 
 
 def seed_of(units: pl.Series) -> int:
@@ -137,6 +154,7 @@ def draw_futures(
     knots: Indices,
     futures: int,
     seed: int,
+    rate_error: float,
 ) -> Futures:
     """Draw about so many futures, shared among the model's members by their weights.
 
@@ -147,6 +165,7 @@ def draw_futures(
         knots: Which knots of the present laws are now and the horizons.
         futures: How many.
         seed: Of the draws that are each part's own.
+        rate_error: That of the fleet-wide rate factor, as a share of it.
     """
     counts = []
     weights = []
@@ -160,7 +179,8 @@ def draw_futures(
             continue
         horizons = law.times[:, padded(knots, len(knots) + -len(knots) % _HORIZONS)]
         rows = chunk_size(len(units), _POSITIONS)
-        laws = take((law, new and new(member, units), horizons), np.arange(len(units)), rows)
+        later = None if new is None else _sharing(new(member, units), rate_error)
+        laws = take((_sharing(law, rate_error), later, horizons), np.arange(len(units)), rows)
         laws = jax.tree.map(partial(np.array, dtype=np.float32), laws)
         laws[2][len(units) :] = -1.0  # Padding is never counted.
         seeds = np.random.SeedSequence([seed, index]).generate_state(blocks)

@@ -108,7 +108,9 @@ def failure_counts(table: pl.DataFrame, coverage: float = 0.9) -> list[FailureCo
             none = np.zeros_like(failed)
             return some(Endings(times, failed, sudden, none, none, loadings(known.model, ahead)), counted)
 
-        drawn = draw_futures(known.model, present, None, np.argsort(order), FUTURES, seed_of(table["unit"]))
+        drawn = draw_futures(
+            known.model, present, None, np.argsort(order), FUTURES, seed_of(table["unit"]), known.rate.error
+        )
         each = [Futures(parts, 0 * parts, drawn.weights) for parts in drawn.parts.T]
     totals = chances[counted].sum(axis=0).tolist()
     units = int(counted.sum())
