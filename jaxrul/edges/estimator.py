@@ -159,7 +159,7 @@ class RemainingLife(RegressorMixin, TransformerMixin, BaseEstimator):
         folds = np.arange(len(fleet)) % _FOLDS
         parts = []
         for fold in np.unique(folds):
-            options = self._fitting() | {"direction": self.model_.direction}
+            options: dict[str, Any] = self._fitting() | {"direction": self.model_.direction}
             model = fit(fleet.select(folds != fold), threshold=self.threshold, **options).model
             parts.append(self._history(model, fleet.select(folds == fold), self.quantiles))
         order = pl.col("unit").replace_strict(fleet.units, range(len(fleet)), return_dtype=pl.Int64)

@@ -53,7 +53,9 @@ def backtest(
 
     check_table_path(out)
     refuse_overwrite(out, source.inputs)
-    settings = fitting.arguments(source) | ({"fractions": fraction} if fraction else {})
+    settings = fitting.arguments(source)
+    if fraction:
+        settings["fractions"] = fraction
     if measure:
         refuse_with_measures(source, threshold=threshold)
         fleet, limits = read_measures(source, measure, fitting.anomalies, covariates=settings["covariates"])

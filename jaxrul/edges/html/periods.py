@@ -26,7 +26,8 @@ def periods_until(fleet: Fleet, as_of: Any, horizon: float) -> Periods:
     if fleet.origins is not None:
         unit = fleet.select([0, 0])
         age = unit.age_at(as_of)
-        now, last = unit.dates(age + np.array([0, horizon]))
+        ends: Any = unit.dates(age + np.array([0, horizon]))
+        now, last = ends
         for every, form in _CALENDAR.items() if last is not None else ():
             first = pl.Series([now]).dt.truncate(every)[0]
             span = pl.datetime_range if isinstance(now, datetime.datetime) else pl.date_range

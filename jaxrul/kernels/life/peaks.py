@@ -1,5 +1,6 @@
 """The life of a reading that swings about its wear, and so reaches its limit only near a peak."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -112,6 +113,6 @@ def peak_life(envelope: Life, sides: tuple[Peaks, ...], p_first: Array | None) -
     peaks = sides[0]
     if p_first is not None:
         peaks = jax.tree.map(lambda one, other: jnp.where(p_first >= 0.5, one.T, other.T).T, *sides)
-    life = PeakLife(envelope, peaks, 0 * envelope.p_failed, envelope.p_never)
+    life = PeakLife(envelope=envelope, peaks=peaks, p_failed=0 * envelope.p_failed, p_never=envelope.p_never)
     reached = envelope.p_failed + envelope._tails(life._terms(0 * peaks.first)[1])[0]
-    return PeakLife(envelope, peaks, peaks.early[:, 0] * reached, envelope.p_never)
+    return dataclasses.replace(life, p_failed=peaks.early[:, 0] * reached)

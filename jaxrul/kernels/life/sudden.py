@@ -82,8 +82,9 @@ def sudden_life(wear: Life, path: HazardPath) -> SuddenLife:
 
 
 @kernel
-def sudden_chance(left: RestatedLife) -> Array:
+def sudden_chance(restated: Life) -> Array:
     """The chance that the sudden failure comes first: E[1 − exp(−∫ hazard until wear-out)]."""
+    left = cast(RestatedLife, restated)
     life = cast(SuddenLife, left.whole)
     wear = life.wear
     mass = 1 - wear.p_failed - wear.p_never

@@ -24,14 +24,15 @@ def unread_phases(cycle: Cycle, units: int) -> Phases:
     """The NumPy state of units that may be at any phase."""
     count = len(cycle.shape)
     mean = np.zeros((units, count, SIZE + 1))
-    return Phases(
+    numbers = [
         np.full((units, count), 1 / count),
         mean,
         np.zeros((*mean.shape, SIZE + 1)),
         np.ones(units),
         *np.full((2, units), np.nan),
         *np.zeros((2, units)),
-    )
+    ]
+    return Phases._make(numbers)
 
 
 def shape_at(cycle: Cycle, times: Array, phases: Array) -> Array:
@@ -58,8 +59,10 @@ def _outer(vector: Array) -> Array:
 
 def _sandwich(matrix: Array, cov: Array) -> Array:
     """matrix·cov·matrixᵀ. Products this small are slow as a batch of `matmul`s."""
-    left = sum(matrix[..., :, term, None] * cov[..., None, term, :] for term in range(SIZE + 1))
-    return sum(left[..., :, None, term] * matrix[..., None, :, term] for term in range(SIZE + 1))
+    terms = [matrix[..., :, term, None] * cov[..., None, term, :] for term in range(SIZE + 1)]
+    left = sum(terms[1:], terms[0])
+    terms = [left[..., :, None, term] * matrix[..., None, :, term] for term in range(SIZE + 1)]
+    return sum(terms[1:], terms[0])
 
 
 def _opened(cycle: Cycle, before: Phases, time: Array, value: Array) -> Phases:

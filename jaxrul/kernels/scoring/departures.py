@@ -61,7 +61,7 @@ def _relapsed(member: Any, state: Any, branch: Hypothesis, sign: Array) -> Any:
     worn, expected = _since_onset(member, state, branch, state.drift)
     usual = mean_drift(member, state)
     by_usual = _since_onset(member, state, branch, usual)[1]
-    lacking = sign * jnp.maximum(sign * (worn - expected), 0.0) * (sign * worn > 0)
+    lacking = jnp.where(sign * worn > 0, sign * jnp.maximum(sign * (worn - expected), 0.0), 0.0)
     erratic = ramp(jnp.maximum(branch.events.shifts, branch.volatility), *SETTINGS.erratic)
     factor = branch.departure.changed * erratic * guarded_divide(lacking, by_usual)
     return state.replace(drift=state.drift + factor[..., None] * usual)

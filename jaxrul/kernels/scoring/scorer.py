@@ -285,9 +285,11 @@ class Scorer(eqx.Module):
         if model.condition is not None:
             clock, readings = without_condition(model.condition, clock, ages, readings, stress)
         if model.season is not None and model.season.is_dated:
+            assert model.time_unit is not None
             readings = without_season(model.season, model.time_unit, clock.origin, ages, readings)
         phases = past_phases = None
         if clock.phases is not None:
+            assert model.season is not None and model.season.cycle is not None
             phases, readings, past_phases = without_cycle(
                 model.season.cycle, clock.phases, ages, readings, history
             )

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..arrays import cast, guarded_sqrt, kernel
+from ..parameters import Numbers
 from ..processes.cycle import Cycle
 from ..processes.service import Season
 from .cycles import SIZE, shape_at, shapes_at
@@ -49,7 +50,7 @@ def _cycle_ahead(cycle: Cycle, phases: Phases, waits: Array) -> tuple[Array, Arr
 
 
 @kernel
-def swing_ahead(season: Season, day: Array, clock: Clock) -> Swing:
+def swing_ahead(season: Season, day: Numbers, clock: Clock) -> Swing:
     """The swing after each unit's last reading. `day` is a day in the model's unit of time."""
     season, day, clock = cast((season, day, clock), jnp.asarray(clock.time).dtype)
     cycle = season.cycle
@@ -60,9 +61,8 @@ def swing_ahead(season: Season, day: Array, clock: Clock) -> Swing:
     slow = season.days * day * _RIPPLES > period
     ripple = jnp.sum(jnp.where(slow, 0.0, guarded_sqrt(season.cosines**2 + season.sines**2)))
     days = jnp.nan_to_num(clock.origin + clock.time / day)[:, None] + waits / day
-    waves = Season(season.days, *(jnp.where(slow, one, 0.0) for one in (season.cosines, season.sines))).swing(
-        jnp, days
-    )
+    cosines, sines = (jnp.where(slow, one, 0.0) for one in (season.cosines, season.sines))
+    waves = Season(season.days, cosines, sines).swing(jnp, days)
     highest = waves + ripple
     lowest = waves - ripple
     if cycle is None or clock.phases is None:

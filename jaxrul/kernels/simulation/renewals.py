@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..arrays import kernel
@@ -24,12 +25,12 @@ class Endings(NamedTuple):
         loading: The correlation of its life's normal score with the error that all units share.
     """
 
-    times: Float[Array, "position knot"]
-    ended: Float[Array, "position knot"]
-    sudden: Float[Array, "position knot"]
-    planned: Float[Array, "position knot"]
-    early: Float[Array, "position knot"]
-    loading: Float[Array, " position"]
+    times: Float[Array | np.ndarray, "position knot"]
+    ended: Float[Array | np.ndarray, "position knot"]
+    sudden: Float[Array | np.ndarray, "position knot"]
+    planned: Float[Array | np.ndarray, "position knot"]
+    early: Float[Array | np.ndarray, "position knot"]
+    loading: Float[Array | np.ndarray, " position"]
 
 
 def _draw(key: PRNGKeyArray, law: Endings, error: Array, hazard: Array) -> tuple[Array, Array]:
@@ -88,6 +89,7 @@ def renewal_counts(
             return counts
 
         def renew(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            assert new is not None
             generation, time, counts = carry
             life, planned = _draw(jax.random.fold_in(key, generation), new, error, hazard)
             return generation + 1, time + life, counts + counted(time + life, planned)

@@ -7,6 +7,7 @@ import polars as pl
 from jaxtyping import Array
 
 from ...kernels.arrays import kernel
+from ...kernels.parameters import Numbers
 from ...kernels.processes import Process, bare, heaviest
 from ...kernels.scoring.conditions import is_absolute, limits_at_reference
 from ...kernels.scoring.limits import Limits
@@ -21,7 +22,7 @@ _MOST_UNITS = 4096  # Enough to show where units start.
 
 
 @kernel
-def _at_age_zero(member: Process, covariates: dict[str, Floats], ages: Floats, values: Floats) -> Array:
+def _at_age_zero(member: Process, covariates: dict[str, Floats], ages: Numbers, values: Numbers) -> Array:
     """Readings, taken back to age 0 along the average unit's path."""
     member = member.at(covariates)
     state = member.first_state(0 * ages, values, 0 * ages)

@@ -210,13 +210,13 @@ def without_swing_of(cycle: Cycle, fleet: Fleet) -> Fleet:
     """The readings less their swing, as `Scorer` takes it out."""
     values = fleet.values.copy()
 
-    def work(units: Indices, rows: int) -> Floats:
+    def work(units: Indices, rows: int) -> Indices:
         lengths = fleet.lengths[units]
         parts = -(-max(lengths.max(), 1) // _PHASES)
         state = unread_phases(cycle, rows)
         cleared = []
         for part in np.split(np.array(rectangle(fleet, units, rows, parts * _PHASES)), parts, axis=2):
-            state, own, _ = without_cycle(cycle, state, *part, False)
+            state, own, _ = without_cycle(cycle, state, part[0], part[1], False)
             cleared.append(own)
         own, places = np.nonzero(np.arange(parts * _PHASES) < lengths[:, None])
         values[fleet.offsets[units][own] + places] = np.hstack(cleared)[own, places]

@@ -55,7 +55,8 @@ def as_wear(
     at = dict(at or {})
     if model.sensors is not None and fleet.channels is not None:
         wear, memory = fused(model.sensors, fleet.in_time_unit(model.time_unit))
-        faulty = fleet.units.filter(~np.isnan(last_faults(model.sensors, memory)).all(axis=1)).to_list()
+        found = np.flatnonzero(~np.isnan(last_faults(model.sensors, memory)).all(axis=1))
+        faulty = fleet.units.gather(found).to_list()
         notes = [Note("Left out a faulty sensor of unit {units:names}.", units=faulty)] if faulty else []
         return model, replace(wear, notes=(*wear.notes, *notes)), threshold, at
     if model.condition is None:

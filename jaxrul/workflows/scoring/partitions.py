@@ -172,8 +172,8 @@ class _Partitions:
         self.reader = reader
         self.table, self.parser = self.reader.files[0]
         self.model = model
-        options = options | {"schedule": shared_schedule(options.get("schedule"))}
-        self.predict = lambda fleet: predict(model, fleet, threshold, **{"rate_factor": 1.0} | options)
+        options = {"rate_factor": 1.0, **options, "schedule": shared_schedule(options.get("schedule"))}
+        self.predict = lambda fleet: predict(model, fleet, threshold, **options)
         self.empty = self.predict(self._no_units(types, options.get("as_of")))
         _ = reader.events  # A wrong one is a mistake in the call, and not a unit's.
         warn(self.reader.notes())

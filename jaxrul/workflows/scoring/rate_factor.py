@@ -80,7 +80,7 @@ class RateFactor(NamedTuple):
         if self == UNMOVED:
             return None
         numbers = (np.full(len(fleet), one) for one in (self.factor, self.error, self.before))
-        return RateChange(*numbers, self.since(fleet))
+        return RateChange._make([*numbers, self.since(fleet)])
 
     def notes(self) -> list[str]:
         """That it has moved, if it has. A factor that the user gave is no news."""
@@ -163,7 +163,7 @@ def _change(gains: Floats, step: float) -> _Change:
 
     start = int(np.argmax(explained(hinges[: len(path) - _LEAST_STEPS])))
     excess, variance = _trimmed(np.polyfit(points[start:], paths[:, start:].T, 1)[0])
-    if explained(hinges)[start] <= explained(hinges > 0).max():  # All levels stepped at once.
+    if explained(hinges)[start] <= explained(1.0 * (hinges > 0)).max():  # All levels stepped at once.
         variance = np.inf
     means, variances = _trimmed(gains)
     wander = np.mean((means - excess * (points[:-1] >= start)) ** 2 - variances)
@@ -171,7 +171,7 @@ def _change(gains: Floats, step: float) -> _Change:
         float(excess),
         float(variance),
         step * (len(path) - 1 - start),
-        step * max(wander, 0.0),
+        step * max(float(wander), 0.0),
         step * (len(path) - 1),
     )
 

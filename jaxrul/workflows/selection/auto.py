@@ -53,7 +53,7 @@ def fit_auto(
         if held.censored and not covariates and not (kept := keep_course(usual, held.sign)).all():
             strays = [Note(_STRAYS, units=usual.units.filter(~kept).to_list())]
             usual = usual.select(kept)
-            units -= np.count_nonzero(~kept)
+            units -= int(np.sum(~kept))
             held = split(spread_sample(usual, SMALL), held.sign)
         fitted = fitted_kinds(held, fleet, covariates, progress)
         if not fitted:

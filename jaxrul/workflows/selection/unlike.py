@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...kernels.processes import Mixture, Wiener
+from ...kernels.processes import Mixture, Process, Wiener
 from ...kernels.processes.service import Season, UsualSteps
 from ..arrays import Floats, Indices, Mask
 from ..data.fleet import Fleet
@@ -95,7 +95,7 @@ def in_own_sizes(fleet: Fleet, sizes: Floats) -> Fleet:
     return replace(fleet, values=values, thresholds=thresholds)
 
 
-def of_any_size(model: Mixture, sizes: Floats) -> Mixture:
+def of_any_size(model: Process, sizes: Floats) -> Mixture:
     """From a fit to readings in their own sizes, the model in which each unit's readings tell its size.
 
     That is the normal-gamma prior, whose scale starts from the smallest unit's and has next to no weight.
