@@ -147,6 +147,11 @@ def test_two_readings_at_the_same_ages_give_a_line():
     assert ratios.median() == pytest.approx(1, abs=0.1)
 
 
+def test_readings_below_zero_leave_autos_likelihood_finite():
+    times, wear, noise = wearing(8, units=60, readings=200)
+    assert np.isfinite(jaxrul.fit(fleet_of(times, wear + noise - 5), threshold=30.0).log_likelihood)
+
+
 def test_dense_readings_keep_their_noise():
     random = np.random.default_rng(4)
     times = np.arange(8000.0)

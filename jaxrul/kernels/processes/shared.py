@@ -25,6 +25,9 @@ class SharedWiener(Wiener):
     def untransform(self, level: Any) -> Array:
         return jnp.where(self.transformed > 0, super().untransform(level), level)
 
+    def _log_value(self, used: Array, reading: Array) -> Array:
+        return super()._log_value(used & (self.transformed > 0), reading)
+
     def _takes(self, value: Array) -> Array:
         return super()._takes(value) | (self.transformed == 0)
 

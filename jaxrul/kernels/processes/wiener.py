@@ -278,6 +278,10 @@ class Wiener(Process):
         """Whether the Box-Cox transform can take a value."""
         return (value > 0) | ((value == 0) & (self.box_cox > 0))
 
+    def _log_value(self, used: Array, reading: Array) -> Array:
+        """The logarithm in the transform's Jacobian, and 0 for a reading that is not used."""
+        return jnp.log(jnp.where(used, reading / self.box_cox_scale, 1.0))
+
     def _screen(self, value: Array) -> tuple[Array, Array]:
         """Where a value is finite and can be transformed, and a harmless stand-in for it elsewhere."""
         valid = jnp.isfinite(value) if self.box_cox is None else jnp.isfinite(value) & self._takes(value)
@@ -299,7 +303,7 @@ class Wiener(Process):
         )
         log_scale = jnp.log(innovation.variance) / 2
         if self.box_cox is not None:
-            log_value = jnp.log(jnp.where(innovation.used, reading / self.box_cox_scale, 1.0))
+            log_value = self._log_value(innovation.used, reading)
             jacobian = (self.box_cox - 1) * log_value - math.log(self.box_cox_scale)
             log_scale -= jnp.where(innovation.used, jacobian, 0.0)
         after = kalman.Run(
