@@ -69,7 +69,7 @@ nav:
   - Explanation:
       - concepts.md
       - models.md
-      - anomalies.md
+      - default-model.md
       - mathematics.md
   - Reference:
       - Public names: reference.md

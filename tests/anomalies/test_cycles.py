@@ -102,7 +102,7 @@ def test_the_law_of_a_life_under_a_swing_is_that_of_simulated_paths(limit):
     found = life.cdf(days[:, None])[:, 0]
     # Turning the swing into time at the mean rate is an approximation, which errs most on the way to a peak.
     assert np.abs(found - failed.mean(axis=0)).max() < 0.07
-    assert np.sum(life.pdf(days[:, None])) / 8 == pytest.approx(found[-1], abs=0.02)
+    assert float(np.sum(life.pdf(days[:, None]))) / 8 == pytest.approx(float(found[-1]), abs=0.02)
 
 
 @pytest.mark.parametrize("period", [17.0, 19.37])

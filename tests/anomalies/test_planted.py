@@ -103,7 +103,7 @@ def test_the_life_of_an_unconfirmed_jump_is_the_mixture_of_its_explanations():
     at = np.array([*row[3:6], 25.0])
     # Both have the same density, so the odds are the prior's, less the negligible 2 % of each.
     expected = (0.73 * wrong.cdf(at + times[0, -1] - times[0, -2]) + 0.23 * real.cdf(at)) / 0.96
-    assert_allclose([0.05, 0.5, 0.9, row[-2]], expected, atol=1e-4)
+    assert_allclose([0.05, 0.5, 0.9, row[9]], expected, atol=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,6 @@
 """The anomaly model: how often each kind happens, and the density of the reading that it gives.
 
-docs/anomalies.md describes it. Densities are in the user's units, so that all members' can be averaged.
+docs/default-model.md describes it. Densities are in the user's units, so that all members' can be averaged.
 """
 
 import math

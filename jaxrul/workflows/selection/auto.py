@@ -1,6 +1,6 @@
 """`kind="auto"`: weighs models by their forecasts of held-out units, and mixes the best.
 
-docs/anomalies.md describes the method, and `settings.py` has its constants.
+docs/default-model.md describes the method, and `settings.py` has its constants.
 """
 
 from collections import defaultdict

@@ -1,4 +1,4 @@
-"""The hand-set constants of `auto` that can move a forecast. docs/anomalies.md explains them."""
+"""The hand-set constants of `auto` that can move a forecast. docs/default-model.md explains them."""
 
 import dataclasses
 
