@@ -18,7 +18,9 @@ FIELD = ROOT / "tests" / "field"
 LIVES = ["rul_q05", "rul_q50", "rul_q95"]
 AGES = np.tile(np.arange(1000.0), (12, 1))
 SEEN = 110
-CURVED = pytest.mark.xfail(reason="The cycle is found, but auto extends a curve in the wear beneath it.")
+RUNNING_IN = pytest.mark.xfail(
+    strict=True, reason="With a run-in, three cycles do not show the swing's size."
+)
 
 
 def cleaned(seed, period=17.0, size=0.25):
@@ -147,8 +149,8 @@ def test_repairs_that_recur_stay_in_the_life():
 @pytest.mark.parametrize(
     ("name", "threshold", "lives", "factor"),
     [
-        pytest.param("recovering_stack", 3.15, [294], 1.5, marks=CURVED),
-        pytest.param("monthly_retention", 1000, [225, 167, 139, 168], 1.25, marks=CURVED),
+        pytest.param("recovering_stack", 3.15, [294], 1.5, marks=RUNNING_IN),
+        ("monthly_retention", 1000, [225, 167, 139, 168], 1.25),
         ("backwash", 8, [592], 1.5),
         ("season_dated", 4.5, [161], 1.1),
     ],

@@ -12,6 +12,7 @@ from ...kernels.failure import Direction, direction_sign
 from ...kernels.processes import Mixture
 from ..batching.devices import Devices
 from ..data.fleet import Fleet
+from ..data.observed import steps
 from ..data.sampling import spread_sample
 from ..errors import InputError
 from ..fitting.data import SMALL, measure
@@ -40,8 +41,12 @@ def fit_auto(
     progress: Progress,
     block: int,
     is_share: bool,
+    period: float | None,
 ) -> Fit:
-    """Each of the fleet's readings may be the mean of a `block`, which hides a reverting part."""
+    """Each of the fleet's readings may be the mean of a `block`, which hides a reverting part.
+
+    `period` is that of any cycle that was taken out of them.
+    """
     whole = measure(fleet, covariates, Devices())
     large = whole.units > SMALL
     with compiling_ahead(not large and not covariates):
@@ -60,7 +65,11 @@ def fit_auto(
             raise InputError("No model gives these readings a finite likelihood. Look for wild values.")
         tried = [kind for kind in fitted if held.lone or kind.probabilities is not None]
         if block > 1 and held.lone:  # A long swing near either end passes for a curve.
-            tried = without_weak_curves(tried)
+            tried = without_weak_curves(tried, SETTINGS.strong_evidence)
+        if period is not None and held.extrapolates:
+            # What is left of a cycle is alike within a period, whose readings count as one.
+            readings = period / np.median(steps(fleet, fleet.times))
+            tried = without_weak_curves(tried, SETTINGS.evidence * readings)
         # Where there is no wear to see, a curve could only be fitted to the noise.
         null = no_wear.best_null(held, fitted) if tried and held.censored else None
         if null:

@@ -142,8 +142,9 @@ def _fit_lives(
     histories, direction, reason = read_histories(
         fleet, options.direction, options.anomalies, options.season, devices
     )
+    cycle = None if histories.season is None else histories.season.cycle
     reversion = None
-    if options.anomalies and not options.distributed and not (histories.season and histories.season.cycle):
+    if options.anomalies and not options.distributed and cycle is None:
         sample = spread_sample(histories.as_unbroken().lives(), SMALL)
         reversion = find_reversion(sample.select(keep_course(sample, direction_sign(direction))))
     if reversion and kind == "auto":
@@ -166,7 +167,10 @@ def _fit_lives(
     elif kind == "auto":
         block = reversion.block if reversion else 1
         means = block_means(lives, block) if block > 1 else lives
-        result = fit_auto(means, direction, covariates, options.progress, block, is_share(options.threshold))
+        period = None if cycle is None else float(cycle.period)
+        result = fit_auto(
+            means, direction, covariates, options.progress, block, is_share(options.threshold), period
+        )
     elif options.method == "em":
         result = fit_em(lives, plans[0], kind)
     else:

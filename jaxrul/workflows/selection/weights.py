@@ -17,10 +17,14 @@ def fullest_line(kinds: list[FittedKind]) -> FittedKind:
     return max(filter(is_line, kinds), key=lambda kind: kind.complexity)
 
 
-def without_weak_curves(kinds: list[FittedKind]) -> list[FittedKind]:
-    """The straight kinds, and the curved ones that fit far better than any of those."""
-    line = min(kind.aic for kind in kinds if is_line(kind))
-    return [kind for kind in kinds if is_line(kind) or kind.aic + SETTINGS.strong_evidence < line]
+def without_weak_curves(kinds: list[FittedKind], evidence: float) -> list[FittedKind]:
+    """The straight kinds, and the curved ones that beat by this AIC every line through the same readings."""
+
+    def wins(kind: FittedKind) -> bool:
+        lines = [one for one in kinds if is_line(one) and one.training is kind.training]
+        return all(kind.aic + evidence < line.aic for line in lines)
+
+    return [kind for kind in kinds if is_line(kind) or wins(kind)]
 
 
 def _transformed(kinds: list[FittedKind]) -> Floats:
