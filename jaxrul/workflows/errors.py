@@ -16,7 +16,8 @@ class NoReadings(InputError):
 class ModelContradicted(Exception):
     """The readings contradict the model, which `predict` was asked to check.
 
-    Attributes:
+    Args:
+        message: How they contradict it.
         table: What `predict` would have returned.
     """
 

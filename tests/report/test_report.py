@@ -159,7 +159,7 @@ def test_a_lone_falling_unit_with_one_reading(model, out):
 )
 def test_a_fleet_with_no_next_failure(threshold, drift, phrase, model, fleet, out):
     steady = model.replace(drift=drift, drift_cov=0.0)
-    text = words(jaxrul.report(fleet, threshold, out, model=steady, backtest=False))
+    text = words(jaxrul.report(fleet, threshold, out, model=steady, backtest=False, anomalies=False))
     assert f"Next to fail None {phrase}" in text and not re.search(r"\b(nan|inf)\b", text)
 
 

@@ -184,7 +184,10 @@ def test_later_readings_never_change_an_earlier_row_of_a_history(predict, monkey
     flags += ["--model", "model.json", "--history"]
     whole = predict([rows], *flags)
     monkeypatch.setattr(reading_history, "_READINGS", 23)
-    early = predict([rows.head(rng.integers(rows.height // 3, rows.height))], *flags)
+    first = rows.head(rng.integers(rows.height // 3, rows.height))
+    if "--schedule" in flags:  # It may name no unit that has yet to be read.
+        pl.read_csv("loads.csv").filter(unit.is_in(first["unit"].implode())).write_csv("loads.csv")
+    early = predict([first], *flags)
     place = pl.int_range(pl.len()).over("unit").alias("place")
     found = whole.with_columns(place).join(early.select("unit", place), ["unit", "place"], "semi")
     # The last row of a unit that is off the scale is no reading, and gives way to any later one.

@@ -36,7 +36,8 @@ def fitted(shape, kind):
 def judged(model, times, values, levels):
     """The coverage of the 90 % intervals, and the mean error of the median over the life left."""
     left = np.argmax(levels >= LIMIT, axis=1) - 0.5 - times[:, -1]
-    table = jaxrul.predict(model, fleet_of(times, values), LIMIT)
+    # These are trials of one unit's anomaly, and no fleet that changes as one.
+    table = jaxrul.predict(model, fleet_of(times, values), LIMIT, rate_factor=1.0)
     low, median, high = table.select("rul_q05", "rul_q50", "rul_q95").to_numpy().T
     return np.mean((low <= left) & (left <= high)), np.mean(np.abs(median / left - 1))
 
@@ -98,7 +99,8 @@ def test_the_probability_of_failure_has_no_jump(anomaly):
     sizes = np.linspace(0, most, 64)
     for _ in range(3):
         fleet = fleet_of(times.repeat(64, axis=0), values + sizes[:, None] * pattern)
-        found = jaxrul.predict(model, fleet, LIMIT, horizon=[usual / 2, usual])[:, -2:].to_numpy()
+        table = jaxrul.predict(model, fleet, LIMIT, horizon=[usual / 2, usual], rate_factor=1.0)
+        found = table.select("^p_horizon.*$").to_numpy()
         changes = np.abs(np.diff(found, axis=0)).max(axis=1)
         sizes = np.linspace(*sizes[np.argmax(changes) :][:2], 64)
     assert changes.max() < 0.005

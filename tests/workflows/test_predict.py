@@ -42,7 +42,7 @@ def test_odd_units_each_get_their_row():
     fleet = Fleet.from_arrays(units, [0, 1, 2, 0, 1, 2, 0, 5, 0, 1, 2], values)
     rows = {row["unit"]: row for row in jaxrul.predict(MODEL, fleet, 10.0).iter_rows(named=True)}
     assert rows["back"]["first_crossed"] == 1 and rows["back"]["p_failed"] < 0.01
-    assert set(rows["none"].values()) == {"none", None}
+    assert set(rows["none"].values()) == {"none", "in service", None}
     assert rows["one"]["rul_q50"] == pytest.approx(6, rel=0.05)
     assert "outlier" in rows["improving"]["note"]
     never = dict(jaxrul.predict(MODEL, fleet, 10.0, anomalies=False).select("unit", "p_never").rows())

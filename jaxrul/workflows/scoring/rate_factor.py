@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ...kernels.arrays import kernel
-from ...kernels.processes import Process, members_of
+from ...kernels.processes import Process, heaviest, members_of
 from ...kernels.processes.analogue import Analogue
 from ...kernels.scoring.members import Ensemble, grouped
 from ...kernels.scoring.scorer import Scorer
@@ -37,6 +37,7 @@ _POINTS = 32  # The most in a window.
 _LEAST_STEPS = 3  # Since the change. Fewer could be one survey's offset.
 _TRIM = 0.25  # The share of units at either end that may have had anomalies of their own.
 _EVIDENCE = 5.0  # In standard errors.
+_SHAPE_ERROR = 0.25  # Of the log of a factor on a curve, which may speed up its ageing or only its wear.
 _LEAST_CHANGE = 1.25
 _MOST_CHANGE = 10.0
 _LEAST_CUSUM = 0.2  # The mean of the units' screens, below which nothing is looked at.
@@ -242,8 +243,11 @@ def follow(scorer: Scorer, fleet: Fleet, before: Before, base: RateFactor) -> Ra
         before = places, before[1].select(slots)
 
     changes = _windows(scorer, sample, before, base, last[units])
-    # A regression on past units allows for bends that its own line lacks, so only a break contradicts it.
-    strict = base == RateFactor() and any(isinstance(member, Analogue) for member in members_of(scorer.model))
+    # A curve may be wrong at some ages, and a regression on past units allows for bends that its own line
+    # lacks. So only a break contradicts those.
+    curved = not heaviest(scorer.model).is_straight
+    regression = any(isinstance(member, Analogue) for member in members_of(scorer.model))
+    strict = base == RateFactor() and (curved or regression)
     best = base
     for place, change in reversed(list(enumerate(changes))):
         # What moved all units at once before, as weather does, may have done so again.
@@ -253,8 +257,11 @@ def follow(scorer: Scorer, fleet: Fleet, before: Before, base: RateFactor) -> Ra
         # A shorter window dates a change more finely, if it holds it.
         finer = best == base or best.elapsed <= change.window
         clear = abs(change.excess) > _EVIDENCE * sd and max(ratio, 1 / ratio) > _LEAST_CHANGE
+        # No clock runs backward. Each unit's own change point follows a fleet that turns back.
+        clear = clear and 1 + change.excess > -sd
         if clear and (2 * change.elapsed < change.window or not strict) and finer:
             since = None if date is None else date - change.elapsed * MICROSECONDS[fleet.time_unit or "days"]
-            best = RateFactor(base.factor * ratio, float(sd / ratio), base.factor, change.elapsed, since)
+            error = np.hypot(sd / ratio, curved * _SHAPE_ERROR * np.log(ratio))
+            best = RateFactor(base.factor * ratio, float(error), base.factor, change.elapsed, since)
     # A fleet that has come back to its model no longer contradicts it.
     return best if max(best.factor, 1 / best.factor) > _LEAST_CHANGE else best._replace(factor=1.0, error=0.0)
