@@ -178,7 +178,7 @@ def test_interpolated_rows_are_told_by_the_model_alone_however_they_are_cut():
 
 def test_a_states_size_does_not_grow_with_the_history(tmp_path):
     sizes = []
-    for count in (100, 5000):
+    for count in (400, 5000):  # The checksums of forgotten rows are full by then.
         # An outlier gives the unit alternatives, which is the most that a state keeps.
         rows = life(count).with_columns(pl.col("value") + 50 * (pl.int_range(pl.len()) == 10))
         jaxrul.save_state(jaxrul.advance(MODEL, Fleet.from_frame(rows)), tmp_path / "state.parquet")

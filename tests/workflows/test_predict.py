@@ -44,7 +44,7 @@ def test_odd_units_each_get_their_row():
     assert rows["back"]["first_crossed"] == 1 and rows["back"]["p_failed"] < 0.01
     assert set(rows["none"].values()) == {"none", "in service", None}
     assert rows["one"]["rul_q50"] == pytest.approx(6, rel=0.05)
-    assert "outlier" in rows["improving"]["note"]
+    assert "more slowly" in rows["improving"]["note"]
     never = dict(jaxrul.predict(MODEL, fleet, 10.0, anomalies=False).select("unit", "p_never").rows())
     assert never["improving"] > never["stuck"] > 0
 

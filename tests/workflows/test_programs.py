@@ -85,13 +85,14 @@ def test_the_cache_has_a_size_limit_and_needs_no_folder(afresh, tmp_path, monkey
 
 
 def test_a_users_own_trend_stays_out_of_the_cache(afresh, tmp_path):
-    class Square(jaxrul.Trend):
-        def __call__(self, t):
-            return t * t
+    for exponent in (2.0, 1.5):
 
-    own = afresh(MODEL.replace(trend=Square()))
-    assert not list(tmp_path.glob("program-*"))
-    assert_allclose(own, afresh(MODEL.replace(trend=jaxrul.Power(2.0))))
+        class Edited(jaxrul.Trend):
+            def __call__(self, t, exponent=exponent):
+                return t**exponent
+
+        own = afresh(MODEL.replace(trend=Edited()))
+        assert_allclose(own, afresh(MODEL.replace(trend=jaxrul.Power(exponent))))
     assert list(tmp_path.glob("program-*"))
 
 

@@ -67,10 +67,13 @@ def _relapsed(member: Any, state: Any, branch: Hypothesis, sign: Array) -> Any:
     return state.replace(drift=state.drift + factor[..., None] * usual)
 
 
-def own_future(member: Any, state: Any, branch: Hypothesis, rule: FailureRule) -> FuturePath:
-    """A member's path to failure, with the unit's own bend. A regression on past units has allowed for it."""
+def own_future(member: Any, state: Any, past: Any, branch: Hypothesis, rule: FailureRule) -> FuturePath:
+    """A member's path to failure, with the unit's own bend. A regression on past units has allowed for it.
+
+    `past` is the state at the stress so far, so that a planned one does not pass for growth.
+    """
     path = member.future(state, rule)
-    return path if isinstance(member, Analogue) else path.bent(_own_bend(member, state, branch, rule))
+    return path if isinstance(member, Analogue) else path.bent(_own_bend(member, past, branch, rule))
 
 
 def _own_bend(member: Any, state: Any, branch: Hypothesis, rule: FailureRule) -> Array:

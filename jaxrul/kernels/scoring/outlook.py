@@ -181,8 +181,10 @@ def look_ahead(
     if peaked is not None:
         of_wear = [(limit - side * peaked.decisive(side, last_exit), side) for limit, side in sides]
 
+    def so_far(member: Any, own: Any) -> Any:
+        return own_state(member, own, branch, jnp.nan_to_num(clock.exposure), sign)
+
     def current(member: Any, own: Any) -> Any:
-        own = own_state(member, own, branch, jnp.nan_to_num(clock.exposure), sign)
         if clock.rate is not None:
             doubt = (clock.rate.error / jnp.sqrt(own.scale))[:, None] * own.drift
             own = own.replace(drift_spread=own.drift_spread + doubt[..., None] * doubt[..., None, :])
@@ -190,15 +192,16 @@ def look_ahead(
             own = at_planned_stress(member, own, clock.covariates, question.planned)
         return _volatile(own.replace(level=jnp.where(usable, own.level, jnp.nan)), branch.volatility)
 
-    def components(member: Any, own: Any) -> list[Any]:
+    def components(member: Any, own: Any, past: Any) -> list[Any]:
         own = _blurred(member, own, limits.level, limits.spread if peaked is None else peaked.sd)
         rules = [FailureRule(*side, last_exit) for side in of_wear]
         if member.is_brownian:
-            return [own_future(member, own, branch, rule) for rule in rules]
+            return [own_future(member, own, past, branch, rule) for rule in rules]
         return [member.life(own, rule, "accurate", None) for rule in rules]
 
-    states = ensemble.map(current, branch.members, 1)
-    each = eqx.filter_vmap(components, in_axes=(eqx.if_array(0), 1))
+    pasts = ensemble.map(so_far, branch.members, 1)
+    states = ensemble.map(current, pasts, 1)
+    each = eqx.filter_vmap(components, in_axes=(eqx.if_array(0), 1, 1))
     level, rate = _level_and_rate(ensemble, states, wait)
     age = select(jnp.isnan(clock.time), clock.time, now - branch.events.birth)
     peaks = () if peaked is None or last_exit else _peaks(ensemble, states, peaked, sides, acceleration)
@@ -211,7 +214,8 @@ def look_ahead(
         levels = jax.vmap(lambda waits: _level_and_rate(ensemble, states, waits)[0], 1, 1)(waits)
         ages = (jnp.nan_to_num(clock.exposure) - branch.birth_exposure)[:, None] + waits
         sudden = HazardPath(waits, hazard.at(jnp, ages, levels))
-    return Outlook(tuple(zip(*map(each, ensemble.groups, states), strict=True)), present, peaks, sudden)
+    by_limit = zip(*map(each, ensemble.groups, states, pasts), strict=True)
+    return Outlook(tuple(by_limit), present, peaks, sudden)
 
 
 def _peaks(
