@@ -20,6 +20,7 @@ from .advancing import FleetState, check_state, with_more_events
 from .questions import Question
 from .rate_factor import UNMOVED, given_rate, has_moved, refuse_to_check
 from .reading_history import reading_snapshots
+from .schedules import check_units, shared_schedule
 from .snapshot import Snapshot, snapshot_of
 from .status import Status, status_codes, with_status
 from .systems import refuse_systems, systems_table
@@ -136,10 +137,9 @@ def answer(
         fleet = as_known(model, fleet, question.as_of)
         refuse_systems(fleet, "A history")
         snapshots = reading_snapshots(model, fleet, threshold, direction, anomalies)
-        parts = [
-            tabulate(known, limits, question._replace(as_of=None), history=True)
-            for known, limits in snapshots
-        ]
+        check_units(question.schedule, fleet.units, fleet.decided)
+        question = question._replace(as_of=None, schedule=shared_schedule(question.schedule))
+        parts = [tabulate(known, limits, question, history=True) for known, limits in snapshots]
         notes = [note for part in parts for note in part.notes if isinstance(note, Caution)]
         return Answer(pl.concat([part.table for part in parts]), list(dict.fromkeys(notes)))
     known = known_of(model, fleet, threshold, question, direction, anomalies)

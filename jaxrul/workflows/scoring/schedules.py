@@ -32,7 +32,7 @@ class _Shared(NamedTuple):
 
 def shared_schedule(schedule: Any) -> Any:
     """A schedule that is also for other units than those at hand, as in a batch. None stays None."""
-    return None if schedule is None else _Shared(schedule)
+    return schedule if schedule is None or isinstance(schedule, _Shared) else _Shared(schedule)
 
 
 def stress_columns(table: Timetable) -> dict[str, str]:
