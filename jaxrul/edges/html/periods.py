@@ -30,7 +30,7 @@ def periods_until(fleet: Fleet, as_of: Any, horizon: float) -> Periods:
         now, last = ends
         for every, form in _CALENDAR.items() if last is not None else ():
             first = pl.Series([now]).dt.truncate(every)[0]
-            span = pl.datetime_range if isinstance(now, datetime.datetime) else pl.date_range
+            span: Any = pl.datetime_range if isinstance(now, datetime.datetime) else pl.date_range
             starts = span(first, last, every, closed="left", eager=True)
             if 1 < len(starts) <= _MOST:
                 names = starts.dt.to_string(form).to_list()

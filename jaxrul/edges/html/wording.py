@@ -234,8 +234,12 @@ def _describe(member: Any, curve: str) -> str:
         if isinstance(member, GrowingProcess)
         else "",
         "" if getattr(member, "bend", None) is None else "From now on, it speeds up as it wears.",
-        "Readings carry measurement error." if np.any(member.noise) else "Readings are taken as exact.",
-        "" if member.dof is None else "The scatter may be larger or smaller from unit to unit.",
+        "Readings carry measurement error."
+        if np.any(getattr(member, "noise", 0))
+        else "Readings are taken as exact.",
+        ""
+        if getattr(member, "dof", None) is None
+        else "The scatter may be larger or smaller from unit to unit.",
     ]
     return " ".join(filter(None, [f"Wear follows {trend}{scale}, with random steps along the way.", *traits]))
 

@@ -42,7 +42,7 @@ def _draw(key: PRNGKeyArray, law: Endings, error: Array, hazard: Array) -> tuple
     knot = jnp.sum(ended < chance[:, None], axis=1)
     cell = jnp.clip(jnp.stack([knot - 1, knot], axis=1), 0, ended.shape[1] - 1)
 
-    def sides(column: Array) -> Array:
+    def sides(column: Array | np.ndarray) -> Array:
         return jnp.take_along_axis(column, cell, axis=1).T
 
     start, end = sides(law.times)

@@ -167,7 +167,8 @@ def _given_survival(failed: Floats) -> Floats:
 def _new_endings(new: Snapshot, limits: Limits, member: Process, reach: float, question: Question) -> Endings:
     """The laws of new parts up to the exposure `reach`. One that would have failed when new never ends."""
     now = np.zeros(len(new.fleet))
-    member = new.model.replace(weights=member.weights) if member.components[1:] else new.model
+    weights = [weight for _, weight in member.components]
+    member = new.model.replace(weights=weights) if weights[1:] else new.model
     waits = _waits(new, limits, now, question)[:, None]
 
     def quantiles(model: Process) -> Floats:
@@ -237,7 +238,7 @@ def demand_of(
         past = drawn.parts[:, :1] - drawn.planned[:, :1]
         drawn = replace(drawn, parts=drawn.parts - past)
         kind = "The count leaves out about {count:unit} past the limit already, taken to be replaced now."
-        notes.append(Note(kind, count=round(drawn.weights @ past[:, 0])))
+        notes.append(Note(kind, count=round(float(drawn.weights @ past[:, 0]))))
     for code, why in _LEFT_OUT.items():
         notes.append(Note("The count leaves out {count:unit} {why}.", count=np.sum(status == code), why=why))
     notes = [*known.notes, *(note for note in notes if not isinstance(note, Note) or note.values["count"])]

@@ -53,7 +53,7 @@ class FailureCount:
     def probabilities(self) -> Floats:
         """P(count = 0), P(count = 1), and so on."""
         counts = np.round(self._futures.parts).clip(0, self._units).astype(np.int64)
-        return np.bincount(counts, self._futures.weights, self._units + 1)
+        return np.bincount(counts, self._futures.weights, self._units + 1).astype(float)
 
     def __repr__(self) -> str:
         return (

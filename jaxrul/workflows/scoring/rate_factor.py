@@ -164,7 +164,7 @@ def _change(gains: Floats, step: float) -> _Change:
 
     start = int(np.argmax(explained(hinges[: len(path) - _LEAST_STEPS])))
     excess, variance = _trimmed(np.polyfit(points[start:], paths[:, start:].T, 1)[0])
-    if explained(hinges)[start] <= explained(1.0 * (hinges > 0)).max():  # All levels stepped at once.
+    if explained(hinges)[start] <= explained((hinges > 0).astype(float)).max():  # All levels stepped at once.
         variance = np.inf
     means, variances = _trimmed(gains)
     wander = np.mean((means - excess * (points[:-1] >= start)) ** 2 - variances)
