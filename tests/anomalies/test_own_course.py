@@ -138,6 +138,14 @@ def test_idle_units_and_lives_in_doubt_are_the_same_in_batches():
     assert_frame_equal(jaxrul.predict(model, state, 12.0), whole, rel_tol=1e-6)
 
 
+def test_an_idle_unit_never_runs_away_under_a_curved_member():
+    times, wear, noise = wearing(9)
+    members = [jaxrul.Wiener(0.1 * 60 ** (1 - p), 0.02, 1e-5, 0.05, jaxrul.Power(p)) for p in (0.95, 1.05)]
+    model = jaxrul.Mixture(members, [0.5, 0.5])
+    values = np.where(np.arange(12)[:, None] < 4, 5 + wear[:, 1:2], wear + noise)
+    assert jaxrul.predict(model, fleet_of(times, values), 12.0, rate_factor=1.0)["rul_q50"][:4].min() > 600
+
+
 def test_two_readings_at_the_same_ages_give_a_line():
     times, wear, noise = wearing(3, units=60)
     fleet = fleet_of(times[:, ::59], (5 + wear + noise)[:, ::59])

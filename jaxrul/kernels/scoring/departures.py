@@ -73,17 +73,21 @@ def own_future(member: Any, state: Any, past: Any, branch: Hypothesis, rule: Fai
     `past` is the state at the stress so far, so that a planned one does not pass for growth.
     """
     path = member.future(state, rule)
-    return path if isinstance(member, Analogue) else path.bent(_own_bend(member, past, branch, rule))
+    if isinstance(member, Analogue):
+        return path
+    least = SETTINGS.least_growing_wear * jnp.nan_to_num(jnp.abs(path.distance), posinf=0.0)
+    return path.bent(_own_bend(member, past, branch, rule, least))
 
 
-def _own_bend(member: Any, state: Any, branch: Hypothesis, rule: FailureRule) -> Array:
+def _own_bend(member: Any, state: Any, branch: Hypothesis, rule: FailureRule, least: Array) -> Array:
     """The share of itself by which the rate grows for each unit of wear, as it has since it first changed.
 
     A rate that has grown by exp(x) is ρ = x/(1 − exp(−x)) times its mean, and 1 − exp(−x) is within 0.04 of
-    1 − 1/ρ². After a single change ρ is 1, and there is no bend.
+    1 − 1/ρ². After a single change ρ is 1, and there is no bend. The wear counts as at least `least`,
+    or a trace of it would promise a runaway.
     """
     worn, at_present_rate = (rule.sign * one for one in _since_onset(member, state, branch, state.drift))
     grown = (worn > 0) & (at_present_rate > worn)
     ratio = jnp.where(grown, at_present_rate, 1.0) / jnp.where(grown, worn, 1.0)
     growth = (1 - ratio**-2) * ramp(ratio, *SETTINGS.growing)
-    return branch.departure.changed * guarded_divide(growth, jnp.where(grown, worn, 0.0))
+    return branch.departure.changed * guarded_divide(growth, jnp.where(grown, jnp.maximum(worn, least), 0.0))

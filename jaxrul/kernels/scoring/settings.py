@@ -52,6 +52,7 @@ class AnomalySettings:
         change_memory: The discount, at each reading, on the count of recent change points.
         rate_variation: Just after a change point, the future rate has this further coefficient of variation.
         growing: A rate that is this many times its mean since it first changed will go on growing.
+        least_growing_wear: The share of the way left that sets the scale of that growth, if it has worn less.
         erratic: After so many level shifts or recent change points, a rate is at least that mean.
         decoupling: The level's covariance with the rate decays as exp(−this × the count).
 
@@ -108,6 +109,7 @@ class AnomalySettings:
     change_memory: float = 0.95
     rate_variation: float = 0.3
     growing: tuple[float, float] = 1.1, 1.4
+    least_growing_wear: float = 0.02
     erratic: tuple[float, float] = 1.3, 2.0
     decoupling: float = 50.0
 
